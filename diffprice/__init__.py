@@ -7,13 +7,19 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from diffprice.contracts.paths import Asian, PathPayoff
 from diffprice.contracts.polynomial import PolynomialOption
 from diffprice.contracts.vanilla import AssetOrNothing, Digital, European, ForwardStart
+from diffprice.contracts.variance import VarianceOption
 from diffprice.engines.base import Result, Status
 from diffprice.engines.closed_form import ClosedForm
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
+from diffprice.engines.polynomial.expansion import Expansion
+from diffprice.engines.polynomial.quantised import QuantisedWeight
+from diffprice.engines.polynomial.weights import GammaWeight, GaussianWeight
+from diffprice.expectations import moments, path_moments
 from diffprice.fields import Domain
 from diffprice.implied import implied_vol
 from diffprice.laws import cdf, cumulants, density
@@ -23,10 +29,14 @@ from diffprice.models.base import CharacteristicModel, parameter
 from diffprice.models.bates import SVCJ, Bates
 from diffprice.models.black_scholes import BlackScholes
 from diffprice.models.heston import Heston
+from diffprice.models.hull_white import GarchDiffusion, HullWhite
+from diffprice.models.jacobi import Jacobi
 from diffprice.models.jump_diffusions import Kou, Merton
 from diffprice.models.levy import LevyModel
 from diffprice.models.mixture import LognormalMixture
+from diffprice.models.pearson import CIR, JacobiProcess, OrnsteinUhlenbeck
 from diffprice.models.piecewise_heston import PiecewiseHeston
+from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel, PolynomialProcess
 from diffprice.models.pure_jumps import CGMY, NIG, LogStable, Meixner, VarianceGamma
 from diffprice.models.stein_stein import SteinStein
 from diffprice.models.two_factor_bates import TwoFactorBates
@@ -35,25 +45,36 @@ from diffprice.sensitivities import Greeks, greeks
 
 __all__ = [
     "CGMY",
+    "CIR",
     "COS",
     "FFT",
     "NIG",
     "SVCJ",
     "AffineDynamics",
     "AffineJumpDiffusion",
+    "Asian",
     "AssetOrNothing",
     "Bates",
     "BlackScholes",
     "CharacteristicModel",
+    "Characteristics",
     "ClosedForm",
     "Curve",
     "Digital",
     "Domain",
     "European",
+    "Expansion",
     "ForwardStart",
     "Fourier",
+    "GammaWeight",
+    "GarchDiffusion",
+    "GaussianWeight",
     "Greeks",
     "Heston",
+    "HullWhite",
+    "Jacobi",
+    "JacobiProcess",
+    "Jumps",
     "Kou",
     "LevyModel",
     "LogStable",
@@ -61,20 +82,28 @@ __all__ = [
     "Market",
     "Meixner",
     "Merton",
+    "OrnsteinUhlenbeck",
+    "PathPayoff",
     "PiecewiseHeston",
+    "PolynomialModel",
     "PolynomialOption",
+    "PolynomialProcess",
     "PricingError",
+    "QuantisedWeight",
     "Result",
     "Status",
     "SteinStein",
     "TwoFactorBates",
     "VarianceGamma",
+    "VarianceOption",
     "cdf",
     "cumulants",
     "density",
     "evaluate",
     "greeks",
     "implied_vol",
+    "moments",
     "parameter",
+    "path_moments",
     "price",
 ]

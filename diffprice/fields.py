@@ -129,6 +129,16 @@ def check_domain(value: Any, domain: Domain, name: str) -> None:
         raise ValueError(f"{name} must be {domain}, got {array[index]}{place}.")
 
 
+def check_count(value: Any, name: str, least: int, most: int) -> None:
+    """Raise `ValueError` unless this is a whole number in a range."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | np.integer)
+        or not least <= value <= most
+    ):
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, got {value!r}.")
+
+
 @dataclass_transform(field_specifiers=(field, eqx.field), frozen_default=True)
 class Checked(eqx.Module):
     """A module whose declared fields are converted and checked when it is built.
@@ -136,8 +146,8 @@ class Checked(eqx.Module):
     JAX rebuilds pytrees without calling the constructor, so a model of derivatives is not checked.
     """
 
-    nested: ClassVar[dict[str, type]] = {}
-    """The fields that may hold another module in place of numbers."""
+    nested: ClassVar[dict[str, Any]] = {}
+    """The fields that may hold another module, or `None`, in place of numbers, with those types."""
 
     if not TYPE_CHECKING:
         # Equinox wraps each method in a new pytree on every access, which costs 50 microseconds.
@@ -154,8 +164,10 @@ class Checked(eqx.Module):
 
     def _declared(self) -> Iterator[tuple[str, Any, Domain, int]]:
         for declared in dataclasses.fields(self):
-            if "domain" in (about := declared.metadata):
-                yield declared.name, getattr(self, declared.name), about["domain"], about["ndim"]
+            about, value = declared.metadata, getattr(self, declared.name)
+            absent = value is None and isinstance(None, self.nested.get(declared.name, ()))
+            if "domain" in about and not absent:
+                yield declared.name, value, about["domain"], about["ndim"]
 
     def constraints(self) -> dict[str, Any]:
         """Conditions that tie fields together, by their description."""
@@ -176,8 +188,10 @@ class Checked(eqx.Module):
         """The same check for traced values, elementwise over the broadcast fields."""
         parts = [True, *self.constraints().values()]
         for _, value, domain, ndim in self._declared():
-            inside = value.is_valid() if isinstance(value, Checked) else domain.contains(value)
-            parts.append(jnp.all(inside, tuple(range(-ndim, 0))))
+            if isinstance(value, Checked):
+                parts.append(value.is_valid())
+            else:
+                parts.append(jnp.all(domain.contains(value), tuple(range(-ndim, 0))))
         return functools.reduce(jnp.logical_and, jnp.broadcast_arrays(*parts))
 
     def field_shapes(self) -> dict[str, tuple[int, ...]]:

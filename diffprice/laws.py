@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from diffprice.contracts.vanilla import Digital
 from diffprice.engines.base import Engine
-from diffprice.fields import NON_NEGATIVE, as_float64, check_domain
+from diffprice.fields import NON_NEGATIVE, as_float64, check_count, check_domain
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.moments import cumulant_function
@@ -53,8 +53,7 @@ def cumulants(
     require(model, CharacteristicModel, "model", "Heston(...)")
     maturity = as_float64(maturity, "maturity")
     check_domain(maturity, NON_NEGATIVE, "maturity")
-    if not isinstance(order, int) or not 1 <= order <= 6:
-        raise ValueError(f"order must be a whole number from 1 to 6, got {order!r}.")
+    check_count(order, "order", 1, 6)
     if any(model.field_shapes().values()):
         raise ValueError("`cumulants` takes one model. For several, use `jax.vmap`.")
     return _cumulants(model, maturity, order)

@@ -60,7 +60,7 @@ else:
 class Market(Checked):
     """The spot price, and the interest rate and dividend yield as numbers or `Curve`s."""
 
-    nested: ClassVar[dict[str, type]] = {"rate": Curve, "dividend": Curve}
+    nested: ClassVar[dict[str, Any]] = {"rate": Curve, "dividend": Curve}
 
     spot: Numbers = field(POSITIVE)
     rate: Rate = field(REAL, default=0.0)

@@ -1,7 +1,5 @@
 """The verbs `evaluate` and `price`."""
 
-import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from diffprice.contracts.base import Contract
 from diffprice.engines.base import Engine, Result, Status
+from diffprice.engines.batching import each_option
 from diffprice.engines.selection import select_engine
 from diffprice.fields import broadcast_shape
 from diffprice.market import Market
@@ -29,6 +28,17 @@ _REMEDIES = {
     Status.NO_MOMENT: (
         "the payoff grows like a power of the underlying whose moment is infinite under this model "
         "at this maturity, or is not declared by it. Lower the degree or the maturity"
+    ),
+    Status.DIVERGED: (
+        "the series diverges, because the law has heavier tails than the weight. Lower the order, "
+        "or use a wider weight or another engine"
+    ),
+    Status.PRECISION_LOST: (
+        "the moments overflowed, were lost to rounding, or are too stiff to compute at this order. "
+        "Lower the order"
+    ),
+    Status.NOT_POLYNOMIAL: (
+        "the model has no finite moments in closed form at these parameters. Use another engine"
     ),
 }
 
@@ -113,48 +123,23 @@ def solve(problem: Problem) -> Result:
     if 0 in shape:
         return Result(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape, int))
     if any(model.field_shapes().values()) or not engine.shares_work(contract):
-        result = _solve_one_by_one(contract, model, market, engine, shape)
+        result = each_option(
+            lambda one, *rest: engine.evaluate(one, *rest, engine.prepare(one)),
+            *parts[:3],
+            most_at_once=engine.most_at_once,
+        )
     else:
         result = engine.evaluate(contract, model, market, problem.prepared)
 
     valid = jnp.stack([jnp.broadcast_to(part.is_valid(), shape) for part in parts]).all(axis=0)
     finite = jnp.isfinite(result.value) & ~jnp.isnan(result.error)
-    status = jnp.where(
-        finite | (result.status == Status.NO_MOMENT.value), result.status, Status.NOT_FINITE.value
-    )
+    explained = result.status > Status.TOLERANCE_NOT_MET.value
+    status = jnp.where(finite | explained, result.status, Status.NOT_FINITE.value)
     return Result(
         result.value * jnp.where(valid, 1.0, jnp.nan),
         jnp.where(valid, jax.lax.stop_gradient(result.error), jnp.nan),
         jnp.where(valid, status, Status.INVALID_INPUT.value).astype(int),
     )
-
-
-def _solve_one_by_one(
-    contract: Contract,
-    model: Model,
-    market: Market,
-    engine: Engine[Any, Any],
-    shape: tuple[int, ...],
-) -> Result:
-    """Give each option a call of its own, as when the model's parameters are arrays."""
-    parts = contract, model, market
-    columns = [
-        {
-            name: jnp.broadcast_to(getattr(part, name), shape + part.own_shape(name)).reshape(
-                math.prod(shape), *part.own_shape(name)
-            )
-            for name in part.field_shapes()
-        }
-        for part in parts
-    ]
-
-    def solve_one(row: list[dict[str, Array]]) -> Result:
-        one, *rest = (
-            dataclasses.replace(part, **new) for part, new in zip(parts, row, strict=True)
-        )
-        return engine.evaluate(one, *rest, engine.prepare(one))  # pyright: ignore
-
-    return jax.tree.map(lambda x: x.reshape(shape), jax.vmap(solve_one)(columns))
 
 
 @jax.jit

@@ -5,6 +5,7 @@ import math
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffprice.fields import Checked, broadcast_shape
@@ -63,3 +64,43 @@ class TerminalPayoff(Contract):
     def starts_at(self) -> Float[Array, "..."] | None:
         """If the payoff is `S(t) payoff(S(maturity) / S(t))`, that time `t`."""
         return None
+
+
+class VariancePayoff(Contract):
+    """Capability: pays a piecewise linear function of the realised variance at maturity."""
+
+    @abc.abstractmethod
+    def payoff(self, variance: Float[Array, "..."]) -> Float[Array, "..."]:
+        """What is paid."""
+
+    @abc.abstractmethod
+    def legs(self) -> Legs:
+        """The payoff in pieces."""
+
+    @abc.abstractmethod
+    def size(self) -> Float[Array, "..."]:
+        """The amount that an engine's tolerance is relative to."""
+
+
+class PathContract(Contract):
+    """Capability: pays, at maturity, a function of the underlying on some dates."""
+
+    @abc.abstractmethod
+    def date_count(self) -> int | None:
+        """How many dates there are, or `None` if it is watched all the time."""
+
+    @abc.abstractmethod
+    def times(self) -> Float[Array, "*options dates"]:
+        """The dates, in years."""
+
+    @abc.abstractmethod
+    def path_payoff(self, path: Float[Array, " dates"]) -> Float[Array, ""]:
+        """What one option pays on one path."""
+
+    def scales(self) -> tuple[Array, Array]:
+        """`m` and `d` such that the payoff is `m g(path / d)`, for a `g` free of the strike."""
+        return jnp.ones(()), jnp.ones(())
+
+    def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The amount that an engine's tolerance is relative to."""
+        return spot

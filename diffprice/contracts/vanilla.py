@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffprice.contracts.base import Legs, TerminalPayoff
+from diffprice.contracts.base import Legs, PathContract, TerminalPayoff
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, array_module, field
 
 _Values = Float[Array, "..."]
@@ -56,7 +56,7 @@ class AssetOrNothing(_Struck):
     tilt: ClassVar[int] = 1
 
 
-class ForwardStart(_Struck):
+class ForwardStart(_Struck, PathContract):
     """`ForwardStart(strike, maturity, call=True, *, start)`: a strike that is set at `start`.
 
     The call pays `max(S(maturity) - strike S(start), 0)`, so a `strike` of 1 is at the money.
@@ -70,6 +70,18 @@ class ForwardStart(_Struck):
 
     def starts_at(self) -> _Values:
         return self.start
+
+    def date_count(self) -> int:
+        return 2
+
+    def times(self) -> Float[Array, "*options 2"]:
+        return jnp.stack(jnp.broadcast_arrays(self.start, self.maturity), axis=-1)
+
+    def path_payoff(self, path: Float[Array, "2"]) -> _Values:
+        return path[0] * self.payoff(path[1] / path[0])
+
+    def scales(self) -> tuple[Array, Array]:
+        return self.strike, jnp.array([1.0, self.strike])
 
     def aged(self, time: ArrayLike) -> Self:
         return eqx.tree_at(lambda option: option.start, super().aged(time), self.start - time)

@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +32,9 @@ class Status(enum.IntEnum):
     NOT_FINITE = 2
     TOLERANCE_NOT_MET = 3
     NO_MOMENT = 4
+    DIVERGED = 5
+    PRECISION_LOST = 6
+    NOT_POLYNOMIAL = 7
 
 
 class Result(eqx.Module):
@@ -52,6 +55,9 @@ class Result(eqx.Module):
 
 class Engine(Checked, Generic[ContractType, ModelType]):
     """A numerical method and its settings."""
+
+    most_at_once: ClassVar[int | None] = None
+    """How many options that share no work fit in memory together; `None` for any number."""
 
     @classmethod
     @abc.abstractmethod
@@ -85,14 +91,14 @@ def within_bounds(expected: Array, contract: TerminalPayoff, forward: Array) -> 
     return lax.stop_gradient(bounded) + (expected - lax.stop_gradient(expected))
 
 
-def invert_prices(prices: Result, option: European, market: Market) -> Result:
+def invert_prices(prices: Result, option: European, market: Market, margin: float = 10) -> Result:
     """Turn out-of-the-money prices into Black volatilities that are never rounding noise.
 
-    A price that its own error swamps is raised to a floor. Its volatility is then an upper bound,
-    and the reported error is the whole of it.
+    A price below `margin` times its own error is raised to that floor. Its volatility is then an
+    upper bound, and the reported error is the whole of it.
     """
     forward = market.forward(option.maturity)
-    floor = lax.stop_gradient(jnp.maximum(10 * prices.error, _SMALLEST_PRICE * forward))
+    floor = lax.stop_gradient(jnp.maximum(margin * prices.error, _SMALLEST_PRICE * forward))
     floored = prices.value < floor
     vol = black_vol(jnp.where(floored, floor, prices.value), option, market)
     vega = black_vega(vol, option, market)

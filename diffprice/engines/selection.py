@@ -8,9 +8,10 @@ from diffprice.engines.closed_form import ClosedForm
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
+from diffprice.engines.polynomial.expansion import Expansion
 from diffprice.models.base import Model
 
-DEFAULT_ENGINES: tuple[Engine[Any, Any], ...] = (ClosedForm(), Fourier(), COS(), FFT())
+DEFAULT_ENGINES: tuple[Engine[Any, Any], ...] = (ClosedForm(), Fourier(), COS(), FFT(), Expansion())
 """In order of preference."""
 
 

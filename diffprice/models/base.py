@@ -19,7 +19,7 @@ Powers = Float[Array, "*shape"]
 Time = Float[Array, "*#shape"]
 
 Role = Literal["spot_vol", "spot_variance", "long_vol", "long_variance", "activity"]
-_Part = TypeVar("_Part", bound="Model")
+_Part = TypeVar("_Part", bound="Parametrised")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +53,8 @@ def parameter(
 
 
 @dataclass_transform(field_specifiers=(parameter, field, eqx.field), frozen_default=True)
-class Model(Checked):
-    """A risk-neutral model. Subclasses declare fields with `parameter`, and add capabilities."""
+class Parametrised(Checked):
+    """Something that can be fitted. Subclasses declare their fields with `parameter`."""
 
     @classmethod
     def parameters(cls) -> dict[str, Parameter]:
@@ -62,14 +62,18 @@ class Model(Checked):
         declared = (f for f in dataclasses.fields(cls) if "parameter" in f.metadata)
         return {f.name: f.metadata["parameter"] for f in declared}
 
+    def part(self, component: type[_Part]) -> _Part:
+        """A simpler one, made of this one's fields of the same names."""
+        return component(**{name: getattr(self, name) for name in component.parameters()})
+
+
+class Model(Parametrised):
+    """A risk-neutral model. Subclasses add capabilities."""
+
     @classmethod
     def structure(cls, maturities: Float[np.ndarray, " expiries"]) -> tuple[int, dict[str, Any]]:
         """For a fit to these expiries: the length of vector parameters, and any other fields."""
         return 1, {}
-
-    def part(self, component: type[_Part]) -> _Part:
-        """A simpler model made of this one's fields of the same names."""
-        return component(**{name: getattr(self, name) for name in component.parameters()})
 
     def with_vol_shift(self, shift: ArrayLike) -> Self | None:
         """This model with today's volatility moved, or `None` if no parameter has that role."""

@@ -3,13 +3,17 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+from scipy.special import comb, factorial
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Powers, Time, parameter
 from diffprice.models.heston import Heston, SquareRootVariance
 from diffprice.models.jumps import LognormalJumps
+from diffprice.models.polynomial import Characteristics, Jumps
 from diffprice.numerics.complex_math import log_remainder, reciprocal
+from diffprice.numerics.polynomial import all_powers
 
 
 # Dataclasses gather fields from the last base to the first, so Heston's come first.
@@ -19,6 +23,10 @@ class Bates(LognormalJumps, SquareRootVariance):
     The fields are `v0, kappa, theta, sigma, rho, jump_rate, jump_mean, jump_std`. The last two
     describe the logarithm of the factor by which the price jumps.
     """
+
+    def characteristics(self, x: Any, v: Any) -> Characteristics:
+        jumps = Jumps(self.jump_rate, [1, 0], self.jump_moments)
+        return self.part(Heston).characteristics(x, v).with_price_jumps(jumps, self.mean_growth())
 
     def carry_back(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any
@@ -47,6 +55,21 @@ class SVCJ(LognormalJumps, SquareRootVariance):
     def constraints(self) -> dict[str, Any]:
         return {"jump_rho * variance_jump_mean < 1": self.jump_rho * self.variance_jump_mean < 1}
 
+    def characteristics(self, x: Any, v: Any) -> Characteristics:
+        jumps = Jumps(self.jump_rate, [1, 1], self._joint_moments)
+        return self.part(Heston).characteristics(x, v).with_price_jumps(jumps, self._growth())
+
+    def _growth(self) -> Array:
+        return (1 + self.mean_growth()) / (1 - self.variance_jump_mean * self.jump_rho) - 1
+
+    def _joint_moments(self, n: np.ndarray, m: np.ndarray) -> Array:
+        """`E[(J + jump_rho V)**n V**m]` by the binomial theorem, with `E[V**k] = k! mean**k`."""
+        k, mean = np.arange(n.max() + 1), self.variance_jump_mean
+        normal = self.jump_moments(k)[np.maximum(n[:, None] - k, 0)]
+        ways = comb(n[:, None], k) * factorial(np.minimum(k, n[:, None]) + m[:, None])
+        mixed = (ways * normal) @ all_powers(self.jump_rho * mean, len(k))
+        return mixed * all_powers(mean, m.max() + 1)[m]
+
     def carry_back(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any
     ) -> tuple[Exponent, Exponent]:
@@ -64,8 +87,7 @@ class SVCJ(LognormalJumps, SquareRootVariance):
         rest = (t_minus_E + q * E * E * log_remainder(q * E, 2)) * reciprocal(q + d + 1e-100)
         over_time = first * (t + mean * (p - h * loading) * first * rest)
 
-        growth = (1 + self.mean_growth()) / (1 - mean * self.jump_rho) - 1
-        jumps = self.one_jump(z) * over_time - t * (1 + z * growth)
+        jumps = self.one_jump(z) * over_time - t * (1 + z * self._growth())
         return self.kappa * self.theta * integral + self.jump_rate * jumps, B
 
     def stays_finite(

@@ -1,10 +1,13 @@
 """The Black-Scholes model."""
 
+from typing import Any
+
 from jaxtyping import Array, Float
 
 from diffprice.fields import NON_NEGATIVE, Numbers
 from diffprice.models.base import Exponent, LognormalModel, Model, parameter
 from diffprice.models.levy import ALL_MOMENTS, LevyModel
+from diffprice.models.polynomial import Characteristics
 
 
 class BrownianPart(Model):
@@ -12,12 +15,18 @@ class BrownianPart(Model):
 
     vol: Numbers = parameter(NON_NEGATIVE, role="spot_vol")
 
+    def diffusion_variance(self) -> Float[Array, ""]:
+        return self.vol**2
+
 
 class BlackScholes(BrownianPart, LognormalModel, LevyModel):
     """Constant volatility: `dF / F = vol dW`."""
 
     def average_vol(self, maturity: Float[Array, "*shape"]) -> Float[Array, "*#shape"]:
         return self.vol
+
+    def characteristics(self, x: Any) -> Characteristics:
+        return Characteristics([-0.5 * self.vol**2], [[self.vol**2]])
 
     def levy_exponent(self, z: Exponent) -> Exponent:
         return 0.5 * self.vol**2 * z * z

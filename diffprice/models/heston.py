@@ -7,10 +7,11 @@ from jaxtyping import Array, Float
 from diffprice.fields import CORRELATION, NON_NEGATIVE, Numbers
 from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time, parameter
+from diffprice.models.polynomial import Characteristics, PolynomialModel
 from diffprice.models.riccati import Riccati
 
 
-class SquareRootVariance(AffineModel):
+class SquareRootVariance(AffineModel, PolynomialModel):
     """Heston's parameters, which the models built on it share."""
 
     v0: Numbers = parameter(NON_NEGATIVE, role="spot_variance")
@@ -27,6 +28,9 @@ class SquareRootVariance(AffineModel):
     def on_todays_state(self, loading: Exponent) -> Exponent:
         return loading * self.v0
 
+    def factors(self) -> list[Array]:
+        return [self.v0]
+
     def feller_excess(self) -> Float[Array, ""]:
         """`sigma**2 - 2 kappa theta`. Where it is positive, the variance can reach 0."""
         return self.sigma**2 - 2 * self.kappa * self.theta
@@ -41,6 +45,13 @@ class Heston(SquareRootVariance):
     The characteristic exponent is `A + B v0`, where `B` solves the equation in `riccati.py` and
     `A` is `kappa theta` times its integral. The Feller condition is not required.
     """
+
+    def characteristics(self, x: Any, v: Any) -> Characteristics:
+        shared = self.rho * self.sigma * v
+        return Characteristics(
+            drift=[-v / 2, self.kappa * (self.theta - v)],
+            covariance=[[v, shared], [shared, self.sigma**2 * v]],
+        )
 
     def carry_back(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any

@@ -1,11 +1,14 @@
 """Jumps in the price, to be composed with a diffusion."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.special import comb, factorial2
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Model, Time, parameter
 from diffprice.numerics.complex_math import exp, squared_modulus
+from diffprice.numerics.polynomial import all_powers
 
 
 class LognormalJumps(Model):
@@ -22,6 +25,14 @@ class LognormalJumps(Model):
     def mean_growth(self) -> Float[Array, ""]:
         """`E[exp(J)] - 1`."""
         return jnp.expm1(self.jump_mean + 0.5 * self.jump_std**2)
+
+    def jump_moments(self, powers: Int[np.ndarray, " count"]) -> Float[Array, " count"]:
+        """`E[J**powers]`."""
+        n = np.arange(powers.max() + 1)
+        standard = np.where(n % 2, 0.0, factorial2(np.maximum(n - 1, 1)))
+        mean, spread = all_powers(self.jump_mean, len(n)), all_powers(self.jump_std, len(n))
+        terms = comb(n[:, None], n) * standard * mean[np.maximum(n[:, None] - n, 0)]
+        return (terms @ spread)[powers]
 
     def dip_depth(self, u: Exponent, maturity: Time) -> Float[Array, "*shape"]:
         """What the phase of one jump's characteristic function takes from the exponent."""

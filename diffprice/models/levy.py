@@ -7,12 +7,15 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.models.base import Exponent, ForwardStartModel, Powers, Time
+from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel
+from diffprice.numerics.taylor import derivatives_at_zero
 
 
-class LevyModel(ForwardStartModel):
+class LevyModel(ForwardStartModel, PolynomialModel):
     """A Levy process in the log price. Subclasses give its exponent with any drift they like."""
 
     @abc.abstractmethod
@@ -31,6 +34,23 @@ class LevyModel(ForwardStartModel):
         # The martingale correction: the one drift that makes E[exp(X)] equal to 1.
         drift = -self.levy_exponent(jnp.asarray(1 + 0j)).real
         return maturity * (self.levy_exponent(1j * u) + 1j * u * drift)
+
+    def diffusion_variance(self) -> ArrayLike:
+        """A year's variance from the Brownian part, if that is known apart from the jumps'."""
+        return 0.0
+
+    def characteristics(self, x: Any) -> Characteristics:
+        variance = self.diffusion_variance()
+
+        def exponent(z: Exponent) -> Exponent:
+            whole = self.characteristic_exponent(-1j * z, jnp.ones(()))
+            return jnp.where(self.has_moment(z.real, jnp.ones(())), whole, jnp.nan)
+
+        def levy_measure_moments(powers: np.ndarray) -> Array:
+            """The cumulants. The first takes in the drift, as small jumps may not sum."""
+            return derivatives_at_zero(exponent, powers) - (powers == 2) * variance
+
+        return Characteristics([0], [[variance]], [Jumps(1.0, [1], levy_measure_moments)])
 
     def has_moment(self, power: Powers, maturity: Time) -> Array:
         lowest, highest = self.moment_range()

@@ -7,11 +7,12 @@ from jaxtyping import Array
 from diffprice.fields import CORRELATION, NON_NEGATIVE, Numbers
 from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time, parameter
+from diffprice.models.polynomial import Characteristics, PolynomialModel
 from diffprice.models.riccati import Riccati
 from diffprice.numerics.complex_math import exp, exp_remainder, reciprocal
 
 
-class SteinStein(AffineModel):
+class SteinStein(AffineModel, PolynomialModel):
     """Stein and Stein (1991), with Schoebel and Zhu's correlation: the volatility is Gaussian.
 
         dF / F = vol dW
@@ -31,6 +32,16 @@ class SteinStein(AffineModel):
     def riccati(self) -> Riccati:
         """The equation for the loading on the squared volatility."""
         return Riccati(2 * self.kappa, 2 * self.sigma, self.rho)
+
+    def factors(self) -> list[Array]:
+        return [self.vol0]
+
+    def characteristics(self, x: Any, vol: Any) -> Characteristics:
+        shared = self.rho * self.sigma * vol
+        return Characteristics(
+            drift=[-(vol**2) / 2, self.kappa * (self.theta - vol)],
+            covariance=[[vol**2, shared], [shared, self.sigma**2]],
+        )
 
     def carry_back(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any

@@ -95,6 +95,19 @@ def _with_slopes(function: _Function, moving: list[int]) -> _Function:
     return extended
 
 
+@jax.custom_jvp
+def without_slope(x: Array) -> Array:
+    """0, with an infinite derivative to `x`, for a derivative that is not known."""
+    return jnp.zeros_like(x)
+
+
+@without_slope.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Overflowing in two steps keeps a tangent of 0 at 0, where a factor of infinity would not.
+    huge = jax.lax.stop_gradient(primals[0]) + 1e300
+    return without_slope(*primals), jax.lax.optimization_barrier(tangents[0] * huge) * huge
+
+
 def _zero_tangent(x: Array) -> Array | np.ndarray:
     inexact = jnp.issubdtype(x.dtype, jnp.inexact)
     return jnp.zeros_like(x) if inexact else np.zeros(x.shape, jax.dtypes.float0)

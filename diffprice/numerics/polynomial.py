@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 
@@ -15,6 +16,15 @@ def horner(
     for coefficient in reversed(coefficients[:-2]):
         value = value * x + coefficient
     return value
+
+
+def all_powers(x: Float[Array, "*shape"], count: int) -> Float[Array, "*shape count"]:
+    """`1, x, x**2, ...` by products, whose derivatives are right at 0 too."""
+    x, bits = jnp.asarray(x)[..., None], np.arange(count).reshape((1,) * jnp.ndim(x) + (-1,))
+    powers = jnp.ones(np.broadcast_shapes(x.shape, bits.shape))
+    while bits.any():
+        powers, x, bits = powers * jnp.where(bits % 2, x, 1.0), x * x, bits // 2
+    return powers
 
 
 def estrin(coefficients: Sequence[float], x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:

@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from diffprice.contracts.vanilla import European
 from diffprice.engines.base import Result, invert_prices
+from diffprice.engines.batching import Sorting
 from diffprice.engines.fourier import quadrature
 from diffprice.engines.fourier.contour import choose_contour
-from diffprice.engines.fourier.expiries import Sorting
 from diffprice.engines.fourier.transform import TransformEngine
 from diffprice.engines.fourier.walk import Batch, Method, Outcome
 from diffprice.engines.fourier.wings import refine_wings

@@ -10,34 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
+
+from diffprice.engines.batching import Layout, even_share
 
 _MOST_ROWS, _MOST_COLUMNS = 24, 128
 # A flat array's shape does not say how many strikes an expiry has. Guess few if it is short.
 _FLAT_ROWS, _SHORT, _SHORT_COLUMNS, _LONG_COLUMNS = 8, 256, 16, 104
-
-
-class Sorting(NamedTuple):
-    """The permutation that sorts the maturities, its inverse, and each sorted one's expiry."""
-
-    order: Int[Array, " maturities"]
-    inverse: Int[Array, " maturities"]
-    expiry: Int[Array, " maturities"]
-
-
-def sort_maturities(maturity: Float[Array, "..."]) -> Sorting:
-    """Sort on the host if the maturities are concrete, where it is ten times quicker."""
-    xp = jnp if isinstance(maturity, Tracer) else np
-    flat = (lax.stop_gradient(maturity) if xp is jnp else np.asarray(maturity)).ravel()
-    order = xp.argsort(flat, stable=True)
-    ordered = flat[order]
-    expiry = xp.cumsum(
-        xp.concatenate([xp.zeros(min(flat.size, 1), bool), ordered[1:] != ordered[:-1]])
-    )
-    return Sorting(order, xp.argsort(order, stable=True), expiry)  # pyright: ignore[reportArgumentType]
 
 
 class Tiling(NamedTuple):
@@ -50,48 +30,17 @@ class Tiling(NamedTuple):
     capacity: int
     """The most expiries that there can be, in whole batches."""
 
-
-class Layout:
-    """Moves arrays between the options' own shape and a vector sorted by maturity."""
-
-    def __init__(self, shape: tuple[int, ...], maturity_shape: tuple[int, ...], sorting: Sorting):
-        padded = (1,) * (len(shape) - len(maturity_shape)) + maturity_shape
-        self._axes = sorted(range(len(shape)), key=lambda axis: padded[axis] == 1)
-        self._shape, self._sorting = shape, sorting
-        maturities = math.prod(maturity_shape)
-        self._table = (maturities, math.prod(shape) // maturities)
-
-    def sort(self, x: Array) -> Array:
-        """From the options' shape to the sorted vector."""
-        table = jnp.broadcast_to(x, self._shape).transpose(self._axes).reshape(self._table)
-        return table[self._sorting.order].ravel()
-
-    def restore(self, x: Array) -> Array:
-        """From the sorted vector to the options' shape."""
-        table = x.reshape(self._table)[self._sorting.inverse]
-        transposed = table.reshape([self._shape[axis] for axis in self._axes])
-        return transposed.transpose(np.argsort(self._axes).tolist())
-
-    @property
-    def expiry(self) -> Int[Array, " options"]:
-        """Each sorted option's expiry, counted from 0."""
-        return jnp.repeat(self._sorting.expiry, self._table[1])
-
-    @property
-    def tiling(self) -> Tiling:
+    @classmethod
+    def of(cls, layout: Layout) -> "Tiling":
         """The tile that wastes least on this shape."""
-        maturities, strikes = self._table
+        maturities, strikes = layout.table
         if strikes > 2:
-            rows = _even_share(maturities, _MOST_ROWS)
-            tile = rows, _even_share(strikes, _MOST_COLUMNS)
+            rows = even_share(maturities, _MOST_ROWS)
+            tile = rows, even_share(strikes, _MOST_COLUMNS)
         else:
             rows, size = min(maturities, _FLAT_ROWS), maturities * strikes
             tile = (rows, min(size, _SHORT_COLUMNS)) if size <= _SHORT else (1, _LONG_COLUMNS)
-        return Tiling(rows, *tile, rows * math.ceil(maturities / rows))
-
-
-def _even_share(total: int, most: int) -> int:
-    return math.ceil(total / math.ceil(total / most))
+        return cls(rows, *tile, rows * math.ceil(maturities / rows))
 
 
 class Expiries(NamedTuple):

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from diffprice.contracts.base import Contract, TerminalPayoff
 from diffprice.engines.base import Engine, Result, Status, within_bounds
-from diffprice.engines.fourier.expiries import Layout, Sorting, sort_maturities
+from diffprice.engines.batching import Layout, Sorting, sort_maturities
+from diffprice.engines.fourier.expiries import Tiling
 from diffprice.engines.fourier.legs import Integrate, sum_legs
 from diffprice.engines.fourier.walk import Inputs, Method, Settings, integrator
 from diffprice.fields import Numbers
@@ -122,7 +123,7 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
             # However small the weights are, the Greeks need their digits.
             tolerance = jnp.minimum(tolerance, 10 * lax.stop_gradient(self.tolerance))
             settings = Settings(layout.expiry, layout.sort(wanted), tolerance, tilt, self.knobs())
-            integral, report = integrator(self.method(), power, layout.tiling)(inputs, settings)
+            integral, report = integrator(self.method(), power, Tiling.of(layout))(inputs, settings)
             return [jnp.where(wanted, layout.restore(x), False) for x in (integral, *report)]
 
         return integrate

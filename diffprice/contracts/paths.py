@@ -1,0 +1,116 @@
+"""Contracts on the underlying's values at several dates."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from diffprice.contracts.base import PathContract
+from diffprice.fields import (
+    FLAG,
+    NON_NEGATIVE,
+    POSITIVE,
+    Checked,
+    Numbers,
+    array_module,
+    check_count,
+    field,
+)
+
+_Path = Float[Array, " dates"]
+
+
+class Evenly(Checked):
+    """A count of equally spaced dates, the last at maturity."""
+
+    count: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return str(self.count)
+
+
+class Scheduled(PathContract):
+    """Has `dates`: `None` for continuous monitoring, a count, or times along the last axis."""
+
+    nested: ClassVar[dict[str, Any]] = {"dates": (Evenly, type(None))}
+    dates: eqx.AbstractVar[Any]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.dates, int | float | np.number):
+            check_count(self.dates, f"{type(self).__name__}.dates, as a count,", 1, 10**6)
+            object.__setattr__(self, "dates", Evenly(int(self.dates)))
+        super().__post_init__()
+
+    def constraints(self) -> dict[str, Any]:
+        if self.dates is None or isinstance(self.dates, Evenly):
+            return {}
+        if not self.date_count():
+            return {"at least one date": False}
+        xp = array_module(self.dates, self.maturity)
+        last, maturity = xp.broadcast_arrays(self.dates[..., -1], self.maturity)
+        return {
+            "increasing dates": xp.all(xp.diff(self.dates) > 0, axis=-1),
+            # Dates that were summed or spaced out can miss the maturity by a rounding.
+            "no date after the maturity": last <= maturity * (1 + 1e-12),
+        }
+
+    def date_count(self) -> int | None:
+        if self.dates is None or isinstance(self.dates, Evenly):
+            return self.dates and self.dates.count
+        return np.shape(self.dates)[-1]
+
+    def times(self) -> Float[Array, "*options dates"]:
+        if not isinstance(self.dates, Evenly):
+            return jnp.asarray(self.dates)
+        shares = np.arange(1, self.dates.count + 1) / self.dates.count
+        return jnp.tensordot(self.maturity, shares, 0)
+
+    def aged(self, time: ArrayLike) -> Self:
+        older = super().aged(time)
+        if self.dates is None:
+            return older
+        return eqx.tree_at(lambda contract: contract.dates, older, self.times() - time)
+
+
+class Asian(Scheduled):
+    """`Asian(strike, maturity, dates=None, call=True, geometric=False)`: an option on an average."""
+
+    strike: Numbers = field(POSITIVE)
+    maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
+    dates: Any = field(NON_NEGATIVE, default=None, ndim=1)
+    call: Numbers = field(FLAG, default=True)
+    geometric: Numbers = field(FLAG, default=False)
+
+    def path_payoff(self, path: _Path) -> Float[Array, ""]:
+        average = jnp.where(self.geometric > 0.5, jnp.exp(jnp.log(path).mean()), path.mean())
+        return jnp.maximum(jnp.where(self.call > 0.5, 1, -1) * (average - self.strike), 0.0)
+
+    def scales(self) -> tuple[Array, Array]:
+        return self.strike, self.strike
+
+
+class PathPayoff(Scheduled):
+    """`PathPayoff(payoff, maturity, dates)` pays `payoff(path)`, a JAX function of one path.
+
+    Each new function is compiled anew, so define it once.
+    """
+
+    payoff: Callable[[_Path], ArrayLike] = eqx.field(static=True)
+    maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
+    dates: Any = field(NON_NEGATIVE, ndim=1)
+
+    def constraints(self) -> dict[str, Any]:
+        own = {"a function as its payoff": callable(self.payoff), "dates": self.dates is not None}
+        return own | super().constraints()
+
+    def path_payoff(self, path: _Path) -> Float[Array, ""]:
+        value = jnp.asarray(self.payoff(path), float)
+        if value.size != 1:
+            raise ValueError(
+                f"PathPayoff.payoff must return one number for a path of shape {path.shape}, "
+                f"got shape {value.shape}."
+            )
+        return value.reshape(())

@@ -1,0 +1,131 @@
+"""Sharing work among the options of a book, or pricing them one by one."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, Float, Int, PyTree
+
+from diffprice.fields import Checked, broadcast_shape
+from diffprice.numerics.loops import repeat
+
+# The options in one call of `by_expiry`'s function: from a table of strikes, and from a flat array.
+_LONGEST_ROW, _FLAT_ROW = 1024, 64
+
+
+class Sorting(NamedTuple):
+    """The permutation that sorts the maturities, its inverse, and each sorted one's expiry."""
+
+    order: Int[Array, " maturities"]
+    inverse: Int[Array, " maturities"]
+    expiry: Int[Array, " maturities"]
+
+
+def sort_maturities(maturity: Float[Array, "..."]) -> Sorting:
+    """Sort on the host if the maturities are concrete, where it is ten times quicker."""
+    xp = jnp if isinstance(maturity, Tracer) else np
+    flat = (lax.stop_gradient(maturity) if xp is jnp else np.asarray(maturity)).ravel()
+    order = xp.argsort(flat, stable=True)
+    ordered = flat[order]
+    expiry = xp.cumsum(
+        xp.concatenate([xp.zeros(min(flat.size, 1), bool), ordered[1:] != ordered[:-1]])
+    )
+    return Sorting(order, xp.argsort(order, stable=True), expiry)  # pyright: ignore[reportArgumentType]
+
+
+class Layout:
+    """Moves arrays between the options' own shape and a vector sorted by maturity."""
+
+    def __init__(self, shape: tuple[int, ...], maturity_shape: tuple[int, ...], sorting: Sorting):
+        padded = (1,) * (len(shape) - len(maturity_shape)) + maturity_shape
+        self._axes = sorted(range(len(shape)), key=lambda axis: padded[axis] == 1)
+        self.shape, self._sorting = shape, sorting
+        maturities = math.prod(maturity_shape)
+        self.table = (maturities, math.prod(shape) // maturities)
+
+    def sort(self, x: Array) -> Array:
+        """From the options' shape to the sorted vector."""
+        table = jnp.broadcast_to(x, self.shape).transpose(self._axes).reshape(self.table)
+        return table[self._sorting.order].ravel()
+
+    def restore(self, x: Array) -> Array:
+        """From the sorted vector to the options' shape."""
+        table = x.reshape(self.table)[self._sorting.inverse]
+        transposed = table.reshape([self.shape[axis] for axis in self._axes])
+        return transposed.transpose(np.argsort(self._axes).tolist())
+
+    @property
+    def expiry(self) -> Int[Array, " options"]:
+        """Each sorted option's expiry, counted from 0."""
+        return jnp.repeat(self._sorting.expiry, self.table[1])
+
+
+def even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts that are at most `most`."""
+    return math.ceil(total / math.ceil(total / most))
+
+
+def by_expiry(function: Callable[..., Any], options: tuple[Any, ...], layout: Layout) -> Any:
+    """Call `function` on runs of flattened options that share a maturity, and gather the results.
+
+    The number of calls is data, so one compiled program serves any mix of maturities.
+    """
+    maturities, strikes = layout.table
+    total = maturities * strikes
+    width = even_share(strikes, _LONGEST_ROW) if strikes > 2 else min(total, _FLAT_ROW)
+    if maturities == 1 and width == total:
+        return function(*options)
+
+    place, expiry = jnp.arange(total), layout.expiry
+    option = layout.sort(place.reshape(layout.shape))
+    opens = (place - jnp.searchsorted(expiry, expiry)) % width == 0
+    most = maturities * math.ceil(strikes / width)
+    (firsts,) = jnp.nonzero(opens, size=most, fill_value=0)
+
+    def run(index: Array) -> tuple[Array, Any]:
+        first = firsts.at[index].get(mode="clip")
+        places = jnp.minimum(first + jnp.arange(width), total - 1)
+        own = (expiry[places] == expiry[first]) & (first + jnp.arange(width) < total)
+        chosen = option[jnp.where(own, places, first)]
+        return jnp.where(own, chosen, total), traced(*jax.tree.map(lambda x: x[chosen], options))
+
+    def add_run(index: Array, results: Any) -> Any:
+        chosen, found = run(index)
+        return jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), results, found)
+
+    traced = jax.jit(function)
+    shapes = jax.eval_shape(run, jnp.array(0))[1]
+    empty = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[1:]), x.dtype), shapes)
+    return repeat(add_run, opens.sum(), most, empty)
+
+
+def each_option(
+    function: Callable[..., PyTree[Array]], *parts: Checked, most_at_once: int | None = None
+) -> Any:
+    """Call `function` on each option's own contract, model or market, sharing what is common."""
+    shapes = [{name: s for name, s in part.field_shapes().items() if s} for part in parts]
+    shape = broadcast_shape({name: s for named in shapes for name, s in named.items()})
+    if not shape:
+        return function(*parts)
+
+    def column(part: Checked, name: str) -> Array:
+        whole = jnp.broadcast_to(getattr(part, name), shape + part.own_shape(name))
+        return whole.reshape(math.prod(shape), *part.own_shape(name))
+
+    def one(row: list[dict[str, Array]]) -> Any:
+        return function(*(dataclasses.replace(p, **new) for p, new in zip(parts, row, strict=True)))
+
+    rows = [
+        {name: column(p, name) for name in named} for p, named in zip(parts, shapes, strict=True)
+    ]
+    if most_at_once is None:
+        results = jax.vmap(one)(rows)
+    else:
+        results = lax.map(one, rows, batch_size=most_at_once if most_at_once > 1 else None)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)

@@ -1,0 +1,1 @@
+"""Prices from a model's moments, as a series in the polynomials of a weight."""

@@ -1,0 +1,220 @@
+"""The engine of Ackerer and Filipovic (2018)."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from diffprice.contracts.base import Contract, PathContract, TerminalPayoff, VariancePayoff
+from diffprice.contracts.vanilla import European
+from diffprice.engines.base import Engine, Result, Status, invert_prices, within_bounds
+from diffprice.engines.batching import Layout, Sorting, by_expiry, each_option, sort_maturities
+from diffprice.engines.polynomial.hermite import Quantity
+from diffprice.engines.polynomial.quantised import QuantisedWeight
+from diffprice.engines.polynomial.series import Estimate, Series
+from diffprice.engines.polynomial.tensor import Tensor, highest_order
+from diffprice.engines.polynomial.terminal import Expiry, Pieces
+from diffprice.engines.polynomial.weights import Weight
+from diffprice.fields import POSITIVE, Numbers, check_count, field
+from diffprice.market import Market
+from diffprice.models.base import CharacteristicModel, Model
+from diffprice.models.moments import moments
+from diffprice.models.polynomial import PolynomialModel
+
+# A digital is a slope, and an option on variance a large share of its strike.
+_WIDER = 10
+# An error may exceed an option's time value only if it is this far within the tolerance.
+_NOISE_SHARE = 0.1
+
+
+class Expansion(Engine[Contract, PolynomialModel]):
+    """A series in the orthonormal polynomials of a weight, whose terms come from exact moments.
+
+    It often diverges, and under heavy tails it is only as good as the weight. Both show in the
+    error estimate. The weight is held fixed under differentiation.
+
+    Args:
+        order: The highest degree. On several dates it is lowered to keep to 500 polynomials.
+        weight: A `QuantisedWeight`, `GaussianWeight` or `GammaWeight`, for `log(S / forward)`, for
+            each period's change in it, or for the realised variance times the maturity.
+        tolerance: The error allowed, relative to spot. For a digital it is ten times this, and
+            for an option on variance ten times this share of the strike.
+    """
+
+    most_at_once: ClassVar[int | None] = 1
+
+    order: int = eqx.field(default=20, static=True)
+    weight: Weight = eqx.field(default_factory=QuantisedWeight)
+    tolerance: Numbers = field(POSITIVE, default=1e-3)
+
+    def check(self) -> None:
+        check_count(self.order, "Expansion.order", 2, 150)
+        if not isinstance(self.weight, Weight):
+            raise ValueError(
+                "Expansion.weight must be a QuantisedWeight(), GaussianWeight() or "
+                f"GammaWeight(...), got {self.weight!r}."
+            )
+        super().check()
+
+    def is_valid(self) -> Bool[Array, "..."]:
+        return super().is_valid() & self.weight.is_valid()
+
+    @classmethod
+    def serves(cls, contract: Contract, model: Model) -> bool:
+        if isinstance(contract, PathContract):
+            known = (count := contract.date_count()) is not None and highest_order(count, 2) == 2
+        else:
+            known = isinstance(contract, TerminalPayoff | VariancePayoff)
+        return known and isinstance(model, PolynomialModel)
+
+    def prepare(self, contract: Contract) -> Sorting:
+        return sort_maturities(contract.maturity)
+
+    def shares_work(self, contract: Contract) -> bool:
+        return not isinstance(contract, PathContract) or contract.times().ndim == 1
+
+    def evaluate(
+        self, contract: Any, model: PolynomialModel, market: Market, prepared: Sorting
+    ) -> Result:
+        if isinstance(contract, PathContract):
+            tensor = Tensor.of(Quantity(model), contract.times(), self.weight, self.order)
+            return each_option(lambda *one: self._on_path(tensor, *one), contract, market)
+
+        quantity, pieces, unit, time = _terminal(contract, model, market)
+        rows = jax.tree.map(lambda x: x.reshape(unit.size, *x.shape[unit.ndim :]), (pieces, time))
+
+        def one_expiry(pieces: Pieces, time: Array) -> tuple[Estimate, Array]:
+            expiry = Expiry.of(quantity, time[0], self.weight, self.order)
+            defined = jnp.isfinite(expiry.marginal.deviation)
+            return expiry.estimate(pieces, time), jnp.broadcast_to(defined, time.shape)
+
+        found = by_expiry(one_expiry, rows, Layout(unit.shape, contract.maturity.shape, prepared))
+        estimate, defined = jax.tree.map(lambda x: x.reshape(unit.shape), found)
+        running = jnp.broadcast_to(contract.maturity > 0, unit.shape)
+        if quantity.variation:
+            expected, now = _not_negative(estimate.value), contract.payoff(_variance_rate(quantity))
+            size, lacking = _WIDER * contract.size(), jnp.zeros(unit.shape, bool)
+        else:
+            known, lacking = _paid_everywhere(pieces, model, contract.maturity)
+            expected, now = (
+                within_bounds(estimate.value + known, contract, unit),
+                contract.payoff(unit),
+            )
+            size = contract.size(market.spot)
+            if contract.legs().power:
+                time_value = lax.stop_gradient(expected - now) / self.tolerance
+                size = jnp.clip(
+                    time_value, *(jnp.broadcast_to(x * size, unit.shape) for x in (_NOISE_SHARE, 1))
+                )
+            else:
+                size = _WIDER * size
+        discount = jnp.broadcast_to(market.discount(contract.maturity), unit.shape)
+        result = self._judged(estimate._replace(value=expected), discount, size, defined)
+        return Result(
+            jnp.where(running, result.value * jnp.where(lacking, jnp.nan, 1.0), discount * now),
+            jnp.where(running, result.error, 0.0),
+            running * jnp.where(lacking, Status.NO_MOMENT.value, result.status),
+        )
+
+    def implied_vols(
+        self, option: European, model: PolynomialModel, market: Market, prepared: Sorting
+    ) -> Result:
+        # The estimate is usually many times the error, so only a price below it is noise.
+        return invert_prices(
+            self.evaluate(option, model, market, prepared), option, market, margin=1
+        )
+
+    def series(self, contract: Contract, model: PolynomialModel, market: Market) -> Series:
+        """The terms themselves, for options on the same dates, with no judgement of the error.
+
+        `price` differs slightly for a payoff that grows, since it takes that part from parity.
+        """
+        if not self.serves(contract, model):
+            raise ValueError(f"Expansion cannot price {type(contract).__name__} under {model}.")
+        if (
+            np.ndim(contract.maturity)
+            or any(model.field_shapes().values())
+            or not self.shares_work(contract)
+        ):
+            raise ValueError("A series is for one model, one maturity and one set of dates.")
+        return _series(self, contract, model, market)
+
+    def _on_path(self, tensor: Tensor, contract: PathContract, market: Market) -> Result:
+        payoffs, shifts, factor = _on_points(tensor, contract, market)
+        estimate = tensor.estimate(payoffs, shifts)
+        return self._judged(estimate, factor, contract.size(market.spot), tensor.defined)
+
+    def _judged(self, estimate: Estimate, factor: Array, size: Array, defined: Array) -> Result:
+        status = estimate.status(self.tolerance * jnp.broadcast_to(size, factor.shape) / factor)
+        status = jnp.where(defined, status, Status.NOT_POLYNOMIAL.value)
+        return Result(factor * estimate.value, factor * estimate.error(), status)
+
+
+@jax.jit
+def _series(engine: Expansion, contract: Any, model: PolynomialModel, market: Market) -> Series:
+    if isinstance(contract, PathContract):
+        tensor = Tensor.of(Quantity(model), contract.times(), engine.weight, engine.order)
+
+        def coefficients(contract: PathContract, market: Market) -> Array:
+            payoffs, _, factor = _on_points(tensor, contract, market)
+            return factor * tensor.coefficients(payoffs)
+
+        likelihood = tensor.likelihood(jnp.zeros(tensor.degrees.shape[1]))[:, 0]
+        payoff = each_option(coefficients, contract, market)
+        return Series(payoff, likelihood, jnp.asarray(tensor.degrees), tensor.bases.weight)
+
+    quantity, pieces, unit, time = _terminal(contract, model, market)
+    expiry = Expiry.of(quantity, time.ravel()[0], engine.weight, engine.order)
+    flat = jax.tree.map(lambda x: x.reshape(unit.size, *x.shape[unit.ndim :]), pieces)
+    discount = jnp.broadcast_to(market.discount(contract.maturity), unit.shape)
+    payoff = discount[..., None] * expiry.coefficients(flat).T.reshape(*unit.shape, -1)
+    degrees = jnp.arange(engine.order + 1)[:, None]
+    return Series(payoff, expiry.likelihood()[0, :, 0], degrees, expiry.basis.weight)
+
+
+def _terminal(
+    contract: TerminalPayoff | VariancePayoff, model: PolynomialModel, market: Market
+) -> tuple[Quantity, Pieces, Array, Array]:
+    """What to expand, the payoff in pieces, the underlying's unit, and a maturity that is not 0."""
+    legs, variation = contract.legs(), isinstance(contract, VariancePayoff)
+    time = jnp.where(contract.maturity > 0, contract.maturity, 1.0)
+    forward, time, _ = jnp.broadcast_arrays(
+        market.forward(contract.maturity), time, legs.strike[..., 0]
+    )
+    unit = 1 / time if variation else forward
+    return Quantity(model, variation), Pieces.of(legs, unit, variation), unit, time
+
+
+def _paid_everywhere(pieces: Pieces, model: PolynomialModel, time: Array) -> tuple[Array, Array]:
+    """That part's expectation, and whether it needs a moment that is infinite or not known."""
+    count = pieces.everywhere.shape[-1]
+    known = jnp.ones(count), np.arange(count) < 2
+    multiples, values, exists = jnp.broadcast_arrays(
+        pieces.everywhere,
+        *(moments(model, count, time) if isinstance(model, CharacteristicModel) else known),
+    )
+    return jnp.sum(multiples * values, axis=-1), jnp.any((multiples != 0) & ~exists, axis=-1)
+
+
+def _on_points(tensor: Tensor, contract: PathContract, market: Market) -> tuple[Array, ...]:
+    """The payoffs, the shifts in the returns that carry their derivatives, and a factor."""
+    factor, divisors = contract.scales()
+    forwards = market.forward(contract.times())
+    fixed, fixed_forwards = lax.stop_gradient((contract, forwards))
+    payoffs = tensor.payoffs(lambda x: fixed.path_payoff(fixed_forwards * jnp.exp(x)))
+    levels = jnp.log(forwards / divisors)
+    shifts = jnp.diff(levels - lax.stop_gradient(levels), prepend=0.0)
+    return payoffs, shifts, market.discount(contract.maturity) * factor / lax.stop_gradient(factor)
+
+
+def _variance_rate(quantity: Quantity) -> Array:
+    """What the realised variance is at maturity 0, where there has been no jump."""
+    return jnp.asarray(quantity.characteristics(0.0, *quantity.model.factors()).drift[0], float)
+
+
+def _not_negative(value: Array) -> Array:
+    return value + lax.stop_gradient(jnp.maximum(-value, 0.0))

@@ -1,0 +1,144 @@
+"""Expected Hermite polynomials of the log price or the realised variance.
+
+Combining raw moments into Hermite polynomials cancels every digit by order 70. Instead the
+Gaussian's own drift and variance are taken out of the generator. The matrix exponential then
+gives the Hermite moments directly, and nothing large is ever formed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from scipy.special import gammaln
+
+from diffprice.models.generator import Generator, build_generator
+from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel
+from diffprice.numerics.expm import Sparse, expm_action
+from diffprice.numerics.polynomial import all_powers
+from diffprice.numerics.symbolic import is_zero, variables
+
+_Scalar = Float[Array, ""]
+_FactorMoments = Float[Array, "monomials columns"]
+
+
+class Quantity(NamedTuple):
+    """What is expanded: the log price, or its quadratic variation. It starts at 0."""
+
+    model: PolynomialModel
+    variation: bool = False
+
+    def characteristics(self, *state: Any) -> Characteristics:
+        """The model's, with this quantity as the first coordinate."""
+        own = self.model.characteristics(*state)
+        if not self.variation:
+            return own
+        covariance = [[0] * len(state)] + [[0, *row[1:]] for row in own.covariance[1:]]
+        drift = [own.covariance[0][0], *own.drift[1:]]
+        return Characteristics(drift, covariance, list(map(_squared, own.jumps)))
+
+    def fixed(self) -> "Quantity":
+        """The same, with no derivatives."""
+        return Quantity(lax.stop_gradient(self.model), self.variation)
+
+
+def _squared(jumps: Jumps) -> Jumps:
+    rate, (size, *others), moments = jumps
+    if is_zero(size) or moments is None:
+        return Jumps(rate, [size * size, *others], moments)
+    return Jumps(rate, [size * size, *others], lambda n, *rest: moments(2 * n, *rest))
+
+
+class Frame(NamedTuple):
+    """The point about which the factors' moments are taken, and their units."""
+
+    centres: Float[Array, " factors"]
+    units: Float[Array, " factors"]
+
+
+class Gaussian(NamedTuple):
+    """The law whose Hermite polynomials are meant."""
+
+    mean: _Scalar
+    deviation: _Scalar
+
+
+class Evolution:
+    """Moves `E[He_n(quantity) monomial(factors)]` over one period, for `n` up to `order`.
+
+    With `hermite=False` it moves plain powers of the standardised quantity.
+    """
+
+    def __init__(
+        self,
+        quantity: Quantity,
+        order: int,
+        time: _Scalar,
+        gaussian: Gaussian,
+        frame: Frame,
+        hermite: bool = True,
+    ):
+        size = 1 + len(frame.centres)
+        x, *factors = variables(size)
+        drift, covariance, jumps = quantity.characteristics(
+            x, *(y + centre for y, centre in zip(factors, frame.centres, strict=True))
+        )
+        wanted = np.vstack([np.outer(np.arange(order + 1), np.eye(size)[0]), 2 * np.eye(size)[1:]])
+        wanted = wanted.astype(int)
+
+        def generator(mean_rate: Any, variance_rate: Any) -> Generator:
+            first_row = [covariance[0][0] - variance_rate, *covariance[0][1:]]
+            less = [drift[0] - mean_rate, *drift[1:]], [first_row, *covariance[1:]], jumps
+            return build_generator(Characteristics(*less), wanted)
+
+        self._generator = generator(gaussian.mean / time, hermite * gaussian.deviation**2 / time)
+        self._gaussian, self._time = gaussian, time
+        self._units = jnp.append(gaussian.deviation, frame.units)
+        self._today = (jnp.array(quantity.model.factors()) - frame.centres) / frame.units
+        self.exactness = self._generator.exactness(quantity.model)
+
+        basis = self._generator.basis
+        self.monomials = basis[basis[:, 0] == 0, 1:]
+        pairs = np.zeros((order + 1, len(self.monomials), size), int)
+        pairs[..., 0], pairs[..., 1:] = np.arange(order + 1)[:, None], self.monomials
+        self._rows = self._generator.position(pairs)
+        self._norms = np.exp(-0.5 * hermite * gammaln(np.arange(order + 1) + 1))
+
+    def today(self) -> _FactorMoments:
+        """The factors' monomials at their known values, as one column."""
+        table = all_powers(self._today, self.monomials.max(initial=0) + 1)
+        return table[np.arange(len(table))[None], self.monomials].prod(axis=1)[:, None]
+
+    def after(self, start: _FactorMoments) -> Float[Array, "orders monomials columns"]:
+        """The moments at the period's end, with 0 for those beyond the order's reach."""
+        end = self._advanced(start).at[self._rows].get(mode="fill", fill_value=0)
+        return end * self._norms[:, None, None]
+
+    def with_time_slopes(
+        self, start: _FactorMoments, count: int
+    ) -> Float[Array, "count orders columns"]:
+        """The quantity's own moments at the end, then their derivatives to the period's length."""
+        matrix, (mean, deviation) = self._matrix(), self._gaussian
+        n = np.arange(len(self._rows), dtype=float)[:, None]
+
+        # The Gaussian was spread over the period, but it stays as it is when the period grows.
+        def put_back(h: Array) -> Array:
+            lowered = [jnp.pad(h, [(k, 0), (0, 0)])[:-k] for k in (1, 2)]
+            return n * (mean / deviation * lowered[0] + 0.5 * (n - 1) * lowered[1])
+
+        powers = [self._advanced(start)]
+        for _ in range(count - 1):
+            powers.append(matrix @ powers[-1])
+        table, slopes = [power[self._rows[:, 0]] for power in powers], []
+        for k in range(count):
+            slopes.append(table[0] * self._norms[:, None] / self._time**k)
+            table = [put_back(table[i]) + table[i + 1] for i in range(len(table) - 1)]
+        return jnp.stack(slopes)
+
+    def _matrix(self) -> Sparse:
+        return self._generator.rescaled(self._time, self._units).transposed()
+
+    def _advanced(self, start: _FactorMoments) -> Float[Array, "basis columns"]:
+        block = jnp.pad(start, [(0, len(self._generator.basis) - len(start)), (0, 0)])
+        return expm_action(self._matrix(), block)

@@ -1,0 +1,161 @@
+"""Payoffs on one date, whose coefficients have closed forms."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.contracts.base import Legs
+from diffprice.engines.polynomial.hermite import Evolution, Gaussian, Quantity
+from diffprice.engines.polynomial.marginal import Marginal
+from diffprice.engines.polynomial.series import TWO_ROUNDINGS, Basis, Estimate
+from diffprice.engines.polynomial.weights import Weight
+
+# Options of one expiry share its moments, and reach their own maturities by Taylor's series.
+_TIME_SLOPES = 4
+# Where the weight's shape is probed, in deviations from the mean.
+_PROBES = np.linspace(-4.0, 4.0, 33)
+_FAR = 1e6
+
+
+class Pieces(NamedTuple):
+    """A payoff as multiples of `u**n` below some levels of the quantity `x`, and everywhere.
+
+    `u` is `exp(x)` for a log price, and `x` for a variance.
+    """
+
+    level: Float[Array, "*options levels"]
+    below: Float[Array, "*options levels powers"]
+    everywhere: Float[Array, "*options powers"]
+    jump: Float[Array, "*options levels"]
+    """At most how far the payoff jumps at each level."""
+    kink: Float[Array, "*options levels"]
+    """Likewise for its slope in `u`."""
+
+    @classmethod
+    def of(cls, legs: Legs, unit: Float[Array, "*options"], variation: bool) -> "Pieces":
+        """From legs on an underlying of `unit * u`."""
+        shape = (*unit.shape, legs.strike.shape[-1])
+        strike, above, unit = (
+            jnp.broadcast_to(x, shape) for x in (legs.strike, legs.above, unit[..., None])
+        )
+        count = max(legs.tilts) + legs.power + 1
+        whole, size = [jnp.zeros(shape)] * count, jnp.zeros(shape)
+        everywhere = [jnp.zeros(shape[:-1])] * count
+        for place, tilt in enumerate(legs.tilts):
+            weight = jnp.broadcast_to(legs.weight[..., place], shape)
+            whole[tilt + legs.power] += weight * unit ** (tilt + legs.power)
+            size += jnp.abs(weight) * strike**tilt * unit**legs.power
+            if legs.power:
+                whole[tilt] -= weight * unit**tilt * strike
+            if legs.everywhere is not None:
+                constant = jnp.broadcast_to(legs.everywhere[..., place], shape[:-1])
+                everywhere[tilt] += constant * unit[..., 0] ** tilt
+        table, side = jnp.stack(whole, axis=-1), above[..., None]
+        return cls(
+            level=strike / unit if variation else jnp.log(strike / unit),
+            below=table * jnp.where(side, -1, (-1) ** legs.power),
+            everywhere=jnp.stack(everywhere, axis=-1) + jnp.sum(table * side, axis=-2),
+            jump=size * (1 - legs.power),
+            kink=size * legs.power,
+        )
+
+
+class Expiry(NamedTuple):
+    """All that the options of one expiry share."""
+
+    marginal: Marginal
+    basis: Basis
+    gaussian: Gaussian
+    hermite: Float[Array, "slopes terms 2"]
+    """The Hermite moments and their derivatives to time, at two roundings."""
+
+    @classmethod
+    def of(cls, quantity: Quantity, time: Array, weight: Weight, order: int) -> "Expiry":
+        """Choose the weight, and take the moments. Neither follows the time's derivative."""
+        marginal = Marginal.of(quantity, time)
+        basis = Basis.of(weight.resolve(marginal, order), order)
+        gaussian = basis.widest()
+        evolution = Evolution(quantity, order, marginal.time, gaussian, marginal.frame)
+        hermite = evolution.with_time_slopes(evolution.today() * TWO_ROUNDINGS[None], _TIME_SLOPES)
+        return cls(
+            marginal, basis, gaussian, hermite * evolution.exactness / TWO_ROUNDINGS[None, None]
+        )
+
+    def likelihood(self) -> Float[Array, "slopes terms 2"]:
+        """The expected polynomials of the weight."""
+        return jnp.einsum("nj,sjr->snr", self.basis.from_hermite(self.gaussian), self.hermite)
+
+    def coefficients(self, pieces: Pieces) -> Float[Array, "terms options"]:
+        """Of the whole payoffs, with the part that is paid everywhere."""
+        level = jnp.pad(pieces.level, [(0, 0), (0, 1)], constant_values=_FAR)
+        multiples = jnp.concatenate([pieces.below, pieces.everywhere[:, None]], axis=1)
+        return self._below(self.basis, level, multiples)
+
+    def estimate(self, pieces: Pieces, time: Float[Array, " options"]) -> Estimate:
+        """The expected payoffs, less what is paid everywhere in a log price, which is known.
+
+        What is left is bounded, and so converges under heavy tails too.
+        """
+        later = time - self.marginal.time
+        taylor = jnp.stack([later**n / math.factorial(n) for n in range(_TIME_SLOPES)])
+        likelihood = self.likelihood()
+        payoff = self._below(self.basis, pieces.level, pieces.below)
+        if self.marginal.quantity.variation:
+            # `x` is `a[0] + b[0] H[1]`.
+            (a, b), (constant, slope) = self.basis.polynomials, pieces.everywhere.T
+            payoff = payoff.at[:2].add(jnp.stack([constant + a[0] * slope, b[0] * slope]))
+        noise = jnp.abs(likelihood[0, :, 0] - likelihood[0, :, 1]) + 1e-16
+        terms = payoff * (likelihood[..., 0].T @ taylor)
+        return Estimate.of(terms, self._shape_error(lax.stop_gradient(pieces)), noise @ abs(payoff))
+
+    def _shape_error(self, pieces: Pieces) -> Float[Array, " options"]:
+        """Price digitals and puts with a blurred weight too, and take the gaps near each level."""
+        mean, deviation = self.marginal.mean, self.marginal.deviation
+        if (blurred := self.basis.weight.blurred(deviation)) is None:
+            return jnp.zeros(len(pieces.level))
+        probes = mean + deviation * _PROBES
+        strike = probes if self.marginal.quantity.variation else jnp.exp(probes)
+        digitals, puts = (
+            np.tile([1.0, 0.0], (len(probes), 1)),
+            jnp.stack([strike, -1 + 0 * strike], 1),
+        )
+        hermite, order = lax.stop_gradient(self.hermite[0, :, 0]), len(self.hermite[0]) - 1
+
+        def prices(weight: Weight) -> Array:
+            basis = Basis.of(weight, order)  # pyright: ignore[reportArgumentType]
+            payoff = self._below(
+                basis, jnp.tile(probes, 2)[:, None], jnp.vstack([digitals, puts])[:, None]
+            )
+            return basis.from_hermite(self.gaussian) @ hermite @ payoff
+
+        both = jax.vmap(prices)(jax.tree.map(lambda *x: jnp.stack(x), self.basis.weight, blurred))
+        gaps = jnp.abs(both[0] - both[1]).reshape(2, 1, 1, -1)
+        distance = (pieces.level[..., None] - probes[None, None]) / deviation
+        near_jump, near_kink = jnp.max(gaps / (1 + distance[None] ** 2), axis=-1)
+        return jnp.sum(pieces.jump * near_jump + pieces.kink * near_kink, axis=-1)
+
+    def _below(
+        self,
+        basis: Basis,
+        level: Float[Array, "options levels"],
+        multiples: Float[Array, "options levels powers"],
+    ) -> Float[Array, "terms options"]:
+        """Coefficients in each component's polynomials, then in the mixture's (proposition 2.3)."""
+        weight, terms, flat = basis.weight, len(basis.polynomials.a), level.ravel()
+        if self.marginal.quantity.variation:
+            plain = weight.integrals_below(flat, jnp.zeros(()), terms + 1)
+            linear = weight.components(terms + 1).times_x(plain.T).T
+            integrals = [plain[:-1], linear[:-1]]
+        else:
+            growth = jnp.arange(float(multiples.shape[-1]))
+            integrals = jax.vmap(lambda n: weight.integrals_below(flat, n, terms))(growth)
+        columns = multiples.reshape(len(flat), -1).T[:, None, None]
+        own = sum(x * column for x, column in zip(integrals, columns, strict=True))
+        mixed = (basis.in_components * weight.share[None, :, None]).swapaxes(1, 2)
+        each = mixed.reshape(terms, -1) @ jnp.reshape(own, (-1, len(flat)))
+        return each.reshape(terms, *level.shape).sum(axis=-1)

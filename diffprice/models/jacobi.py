@@ -1,0 +1,46 @@
+"""The Jacobi stochastic volatility model."""
+
+from typing import Any
+
+from jaxtyping import Array
+
+from diffprice.fields import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers
+from diffprice.models.base import parameter
+from diffprice.models.polynomial import Characteristics, PolynomialModel
+
+
+class Jacobi(PolynomialModel):
+    """Ackerer, Filipovic and Pulido (2018): the variance stays between two bounds.
+
+        dF / F = rho sqrt(Q) dZ + sqrt(v - rho**2 Q) dW
+        dv = kappa (theta - v) dt + sigma sqrt(Q) dZ,    v(0) = v0
+        Q = (v - v_min) (v_max - v) / (sqrt(v_max) - sqrt(v_min))**2
+
+    `W` and `Z` are independent. As the bounds go to 0 and infinity, this becomes Heston's model.
+    """
+
+    v0: Numbers = parameter(NON_NEGATIVE, role="spot_variance")
+    kappa: Numbers = parameter(NON_NEGATIVE, typical=(0.5, 10.0))
+    theta: Numbers = parameter(NON_NEGATIVE, role="long_variance")
+    sigma: Numbers = parameter(NON_NEGATIVE, typical=(0.2, 2.5))
+    rho: Numbers = parameter(CORRELATION, typical=(-0.9, 0.3))
+    v_min: Numbers = parameter(NON_NEGATIVE, typical=(1e-4, 2e-3))
+    v_max: Numbers = parameter(POSITIVE, typical=(0.5, 2.0))
+
+    def constraints(self) -> dict[str, Any]:
+        return {
+            "v_min < v_max": self.v_min < self.v_max,
+            "v_min <= v0 <= v_max": (self.v_min <= self.v0) & (self.v0 <= self.v_max),
+            "v_min <= theta <= v_max": (self.v_min <= self.theta) & (self.theta <= self.v_max),
+        }
+
+    def factors(self) -> list[Array]:
+        return [self.v0]
+
+    def characteristics(self, x: Any, v: Any) -> Characteristics:
+        Q = (v - self.v_min) * (self.v_max - v) / (self.v_max**0.5 - self.v_min**0.5) ** 2
+        shared = self.rho * self.sigma * Q
+        return Characteristics(
+            drift=[-v / 2, self.kappa * (self.theta - v)],
+            covariance=[[v, shared], [shared, self.sigma**2 * Q]],
+        )

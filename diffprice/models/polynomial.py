@@ -1,0 +1,63 @@
+"""Capability: a generator that maps polynomials to polynomials of no higher degree."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float
+
+from diffprice.models.base import Model, Parametrised
+
+
+class Jumps(NamedTuple):
+    """One kind of jump, in which coordinate `i` moves by `sizes[i] * J[i]`.
+
+    Attributes:
+        rate: Jumps a year, as a polynomial in the state.
+        sizes: Polynomials in the state, with a plain 0 for each coordinate that stays.
+        moments: Takes a NumPy array of powers for each coordinate that moves, and returns
+            `E[product of J[i]**powers[i]]`. Without it, `J` is 1.
+    """
+
+    rate: Any
+    sizes: Sequence[Any]
+    moments: Callable[..., Float[Array, " count"]] | None = None
+
+
+class Characteristics(NamedTuple):
+    """The state's drift between jumps, the covariance of its diffusion, and its jumps, per year."""
+
+    drift: Sequence[Any]
+    covariance: Sequence[Sequence[Any]]
+    jumps: Sequence[Jumps] = ()
+
+    def with_price_jumps(self, jumps: Jumps, mean_growth: Any) -> "Characteristics":
+        """Add jumps that raise the price by a share `mean_growth`, and keep the forward fair."""
+        drift = [self.drift[0] - jumps.rate * mean_growth, *self.drift[1:]]
+        return Characteristics(drift, self.covariance, [*self.jumps, jumps])
+
+
+class PolynomialProcess(Parametrised):
+    """A Markov process whose moments follow from a matrix exponential (Cuchiero et al. 2012)."""
+
+    @abc.abstractmethod
+    def characteristics(self, *state: Any) -> Characteristics:
+        """The dynamics at a state, written with `+`, `-`, `*`, `/` and `**` alone.
+
+        It is called on symbols to read off the polynomials, and on arrays to evaluate them.
+        """
+
+    def departure(self) -> Float[Array, ""] | None:
+        """A parameter that multiplies every term that is not a polynomial, if there are any.
+
+        Moments that need those terms exist only where it is 0.
+        """
+        return None
+
+
+class PolynomialModel(PolynomialProcess, Model):
+    """Capability: the state is `X = log(S / forward)`, on which nothing depends, and factors."""
+
+    def factors(self) -> Sequence[Float[Array, ""]]:
+        """Today's state, after `X`."""
+        return ()

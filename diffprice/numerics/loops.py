@@ -1,0 +1,55 @@
+"""A loop whose length is data, and that JAX can differentiate in every mode."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+_State = TypeVar("_State")
+
+_LONGEST_PLAIN = 64
+
+
+@jax.custom_batching.custom_vmap
+def _largest(count: Int[Array, ""]) -> Int[Array, ""]:
+    """Under `vmap`, one count for all: with one each, `cond` would never skip its branch."""
+    return count
+
+
+@_largest.def_vmap
+def _(_size: int, _batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return _largest(jnp.max(count, axis=0)), False
+
+
+def repeat(
+    body: Callable[[Int[Array, ""], _State], _State],
+    count: Int[Array, ""],
+    most: int,
+    state: _State,
+) -> _State:
+    """Apply `body(index, state)` for each index below `count`, which is at most `most`.
+
+    Under `vmap` all run as long as the longest, so `body` must be harmless beyond its own count.
+    Reverse mode stores about `2 sqrt(most)` states, and recomputes the rest.
+    """
+    count = _largest(count)
+
+    def skipping(step: Callable[[Array, _State], _State], starts: Array, state: _State) -> _State:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def maybe(state: _State, start: Array) -> tuple[_State, None]:
+            return lax.cond(start < count, step, lambda _, same: same, start, state), None
+
+        return lax.scan(maybe, state, starts)[0]
+
+    if most <= _LONGEST_PLAIN:
+        return skipping(body, jnp.arange(most), state)
+    width = math.ceil(math.sqrt(most))
+    return skipping(
+        lambda start, state: skipping(body, start + jnp.arange(width), state),
+        jnp.arange(0, most, width),
+        state,
+    )

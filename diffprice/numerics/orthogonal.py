@@ -1,0 +1,70 @@
+"""Orthonormal polynomials, by their three-term recurrence."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+
+class Recurrence(NamedTuple):
+    """`x H[n] = b[n] H[n + 1] + a[n] H[n] + b[n - 1] H[n - 1]`, with `H[0] = 1`."""
+
+    a: Float[Array, "*families terms"]
+    b: Float[Array, "*families terms"]
+
+    @classmethod
+    def hermite(cls, terms: int) -> "Recurrence":
+        """For the standard normal law."""
+        return cls(jnp.zeros(terms), jnp.asarray(np.sqrt(np.arange(1.0, terms + 1))))
+
+    def moved(self, location: Array, scale: Array) -> "Recurrence":
+        """For the law of `location + scale x`."""
+        location, scale, a, b = jnp.broadcast_arrays(location[..., None], scale[..., None], *self)
+        return Recurrence(location + scale * a, scale * b)
+
+    def times_x(self, z: Float[Array, "... terms"]) -> Float[Array, "... terms"]:
+        """Multiply a series in these polynomials by `x`, dropping the highest term."""
+        a, b, z = jnp.broadcast_arrays(*self, z)
+        edge = [(0, 0)] * (z.ndim - 1)
+        raised = jnp.pad((b * z)[..., :-1], [*edge, (1, 0)])
+        return a * z + raised + b * jnp.pad(z[..., 1:], [*edge, (0, 1)])
+
+    def at(self, x: Float[Array, "*points"]) -> Float[Array, "terms *points"]:
+        """The values of one family's polynomials."""
+        return self._run(lambda values: x * values, jnp.ones_like(x))
+
+    def in_terms_of(self, other: "Recurrence") -> Float[Array, "terms terms"]:
+        """Row `n` holds `H[n]` as a series in another family."""
+        return self._run(other.times_x, jnp.zeros_like(other.a).at[0].set(1.0))
+
+    def _run(self, times_x: Callable[[Array], Array], one: Array) -> Array:
+        def advance(pair: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
+            (now, before), (a, b) = pair, row
+            return ((times_x(now) - a * now - before) / b, b * now), now
+
+        return lax.scan(advance, (one, jnp.zeros_like(one)), (self.a, self.b))[1]
+
+
+def mixture_recurrence(
+    share: Float[Array, " components"], components: Recurrence
+) -> tuple[Recurrence, Float[Array, "terms components terms"]]:
+    """A mixture's polynomials, and each as a series in each component's.
+
+    This is proposition 2.2 of Ackerer and Filipovic, normalised at each step so that nothing
+    overflows. The last `b` lacks a term, and no polynomial here uses it.
+    """
+
+    def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
+        now, before = pair
+        raised = components.times_x(now)
+        a = share @ jnp.sum(now * raised, axis=1)
+        rest = raised - a * now - before
+        b = jnp.sqrt(share @ jnp.sum(rest * rest, axis=1))
+        return (rest / b, b * now), (a, b, now)
+
+    zero = jnp.zeros_like(components.a)
+    _, (a, b, series) = lax.scan(advance, (zero.at[:, 0].set(1.0), zero), length=zero.shape[1])
+    return Recurrence(a, b), series
