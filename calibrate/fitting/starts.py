@@ -24,6 +24,8 @@ def template_and_ranges(model: type[Model] | Model, surface: Surface) -> tuple[M
         "spot_variance": short**2,
         "long_vol": long,
         "long_variance": long**2,
+        "variance_floor": min(short, long) ** 2 / 20,
+        "variance_cap": max(short, long) ** 2 * 15,
     }
 
     def typical(parameter: Parameter) -> tuple[float, float]:

@@ -76,7 +76,7 @@ class Scheduled(PathContract):
 
 
 class Asian(Scheduled):
-    """`Asian(strike, maturity, dates=None, call=True, geometric=False)`: an option on an average."""
+    """`Asian(strike, maturity, dates=None, call=True, geometric=False)`, on an average."""
 
     strike: Numbers = field(POSITIVE)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]

@@ -18,7 +18,15 @@ Exponent = Complex[Array, "*shape"]
 Powers = Float[Array, "*shape"]
 Time = Float[Array, "*#shape"]
 
-Role = Literal["spot_vol", "spot_variance", "long_vol", "long_variance", "activity"]
+Role = Literal[
+    "spot_vol",
+    "spot_variance",
+    "long_vol",
+    "long_variance",
+    "variance_floor",
+    "variance_cap",
+    "activity",
+]
 _Part = TypeVar("_Part", bound="Parametrised")
 
 
@@ -44,9 +52,9 @@ def parameter(
     Args:
         domain: The valid values.
         typical: The range in which calibration looks for starting points.
-        role: Marks today's or the long-run volatility or variance. Calibration starts these from
-            the quotes, and vega is the derivative to today's. In a Levy model without a volatility,
-            `"activity"` marks the factor of the whole exponent.
+        role: Marks today's or the long-run volatility or variance, or a bound on the variance.
+            Calibration starts these from the quotes, and vega is the derivative to today's. In a
+            Levy model without a volatility, `"activity"` marks the factor of the whole exponent.
         ndim: 1 for a vector.
     """
     return field(domain, ndim=ndim, parameter=Parameter(domain, typical, role, ndim))
@@ -113,6 +121,14 @@ class CharacteristicModel(Model):
         out and come back, and an engine must know not to stop in the first dip.
         """
         return jnp.zeros(u.shape)
+
+
+class NumericalModel(CharacteristicModel):
+    """A characteristic function that is good to a few digits, on the principal branch."""
+
+    @abc.abstractmethod
+    def characteristic_error(self, u: Exponent, maturity: Time) -> Float[Array, "*shape"]:
+        """An estimate of the absolute error in `E[exp(i u X)]`."""
 
 
 class ForwardStartModel(CharacteristicModel):

@@ -1,15 +1,18 @@
 """Models whose factor has a noise that grows in proportion to it."""
 
+import math
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, REAL, Domain, Numbers
 from diffprice.models.base import parameter
-from diffprice.models.polynomial import Characteristics, PolynomialModel
+from diffprice.models.polynomial import Characteristics
+from diffprice.models.projected import ProjectedModel
 
 
-class HullWhite(PolynomialModel):
+class HullWhite(ProjectedModel):
     """Hull and White (1987), as Ackerer and Filipovic extend it. At `gamma = 0` it is Stein-Stein.
 
     dF / F = vol dW
@@ -26,6 +29,11 @@ class HullWhite(PolynomialModel):
     def factors(self) -> list[Array]:
         return [self.vol0]
 
+    def factor_range(self) -> tuple[Array, float]:
+        """The noise vanishes at one level, which is a floor if the drift points up from it."""
+        above = (self.nu + self.gamma * jnp.minimum(self.vol0, self.theta) >= 0) & (self.gamma > 0)
+        return jnp.where(above, -self.nu / jnp.where(above, self.gamma, 1.0), -math.inf), math.inf
+
     def characteristics(self, x: Any, vol: Any) -> Characteristics:
         noise = self.nu + self.gamma * vol
         shared = self.rho * vol * noise
@@ -35,7 +43,7 @@ class HullWhite(PolynomialModel):
         )
 
 
-class GarchDiffusion(PolynomialModel):
+class GarchDiffusion(ProjectedModel):
     """Nelson's (1990) limit of GARCH, with the variance kept above `-nu / gamma`.
 
         dF / F = sqrt(v) dW
@@ -47,7 +55,7 @@ class GarchDiffusion(PolynomialModel):
     v0: Numbers = parameter(NON_NEGATIVE, role="spot_variance")
     kappa: Numbers = parameter(NON_NEGATIVE, typical=(0.5, 10.0))
     theta: Numbers = parameter(NON_NEGATIVE, role="long_variance")
-    nu: Numbers = parameter(Domain(upper=0.0), typical=(-0.005, -1e-4))
+    nu: Numbers = parameter(Domain(upper=0.0), typical=(-5e-4, -1e-4))
     gamma: Numbers = parameter(NON_NEGATIVE, typical=(0.5, 4.0))
     rho: Numbers = parameter(CORRELATION, typical=(-0.9, 0.0))
 
@@ -59,6 +67,9 @@ class GarchDiffusion(PolynomialModel):
 
     def factors(self) -> list[Array]:
         return [self.v0]
+
+    def factor_range(self) -> tuple[Array, float]:
+        return -self.nu / jnp.where(self.gamma > 0, self.gamma, 1.0), math.inf
 
     def characteristics(self, x: Any, v: Any) -> Characteristics:
         noise = self.nu + self.gamma * v

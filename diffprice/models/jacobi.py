@@ -5,11 +5,12 @@ from typing import Any
 from jaxtyping import Array
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers
-from diffprice.models.base import parameter
-from diffprice.models.polynomial import Characteristics, PolynomialModel
+from diffprice.models.base import Powers, Time, parameter
+from diffprice.models.polynomial import Characteristics
+from diffprice.models.projected import ProjectedModel
 
 
-class Jacobi(PolynomialModel):
+class Jacobi(ProjectedModel):
     """Ackerer, Filipovic and Pulido (2018): the variance stays between two bounds.
 
         dF / F = rho sqrt(Q) dZ + sqrt(v - rho**2 Q) dW
@@ -24,8 +25,8 @@ class Jacobi(PolynomialModel):
     theta: Numbers = parameter(NON_NEGATIVE, role="long_variance")
     sigma: Numbers = parameter(NON_NEGATIVE, typical=(0.2, 2.5))
     rho: Numbers = parameter(CORRELATION, typical=(-0.9, 0.3))
-    v_min: Numbers = parameter(NON_NEGATIVE, typical=(1e-4, 2e-3))
-    v_max: Numbers = parameter(POSITIVE, typical=(0.5, 2.0))
+    v_min: Numbers = parameter(NON_NEGATIVE, role="variance_floor")
+    v_max: Numbers = parameter(POSITIVE, role="variance_cap")
 
     def constraints(self) -> dict[str, Any]:
         return {
@@ -36,6 +37,13 @@ class Jacobi(PolynomialModel):
 
     def factors(self) -> list[Array]:
         return [self.v0]
+
+    def factor_range(self) -> tuple[Array, Array]:
+        return self.v_min, self.v_max
+
+    def has_moment(self, power: Powers, maturity: Time) -> Array:
+        """All are finite, but the projection keeps its digits only for those of a modest size."""
+        return 0.5 * power * (power - 1) * self.v_max * maturity < 3
 
     def characteristics(self, x: Any, v: Any) -> Characteristics:
         Q = (v - self.v_min) * (self.v_max - v) / (self.v_max**0.5 - self.v_min**0.5) ** 2

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-_PATHS_PER_CELL = 32
+_PATHS_PER_CELL = 64
 
 
 class Quantiser(NamedTuple):

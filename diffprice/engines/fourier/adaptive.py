@@ -19,7 +19,7 @@ from diffprice.engines.fourier.walk import Batch, Method, Outcome
 from diffprice.engines.fourier.wings import refine_wings
 from diffprice.fields import POSITIVE, Numbers, field
 from diffprice.market import Market
-from diffprice.models.base import CharacteristicModel
+from diffprice.models.base import CharacteristicModel, NumericalModel
 from diffprice.numerics import filon
 
 # Enough panels for an ordinary expiry to take one step, at the default tolerance and at the looser
@@ -71,7 +71,9 @@ class Fourier(TransformEngine):
     def implied_vols(
         self, option: European, model: CharacteristicModel, market: Market, prepared: Sorting
     ) -> Result:
-        prices = _ForVols(_VOL_SLACK * self.tolerance).evaluate(option, model, market, prepared)
+        # Aiming again at the wings cannot beat a numerical model's own error.
+        kind = Fourier if isinstance(model, NumericalModel) else _ForVols
+        prices = kind(_VOL_SLACK * self.tolerance).evaluate(option, model, market, prepared)
         return invert_prices(prices, option, market)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from diffprice.engines.fourier.contour import Contour, log_moment
 from diffprice.engines.fourier.walk import Batch
+from diffprice.models.base import NumericalModel
 from diffprice.numerics import complex_math, filon
 
 _Rows = Float[Array, " rows"]
@@ -106,6 +107,9 @@ def _sample(
     u = centre[..., None] + offsets
     damping, maturity = contour.damping[None, :, None], batch.maturity[None, :, None]
     exponent = complex_math.stored(log_moment(batch.model, damping, u, maturity))
+    if isinstance(batch.model, NumericalModel):
+        turns = lax.stop_gradient(jnp.unwrap(exponent.imag) - exponent.imag)
+        exponent += 1j * turns
 
     fixed, span = lax.stop_gradient(exponent), offsets[..., -1] - offsets[..., 0]
     carrier = (fixed[..., -1].imag - fixed[..., 0].imag) / jnp.where(span > 0, span, 1.0)

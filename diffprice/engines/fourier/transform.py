@@ -21,6 +21,7 @@ from diffprice.models.base import (
     Exponent,
     ForwardStartModel,
     Model,
+    NumericalModel,
     Powers,
     Time,
 )
@@ -28,6 +29,8 @@ from diffprice.models.moments import moments
 from diffprice.numerics.autodiff import Scalars
 
 _ROUNDING = 4 * float(jnp.finfo(jnp.float64).eps)
+# Under a `NumericalModel`: the tightest tolerance worth integrating to, and the error allowed.
+_NUMERICAL_TOLERANCE, _NUMERICAL_ERROR = 1e-8, 1e-5
 
 
 class _FromLater(CharacteristicModel):
@@ -88,9 +91,12 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
             model, time = _FromLater(model, start), time - start
             forward, unit = forward / then, unit * then
 
-        allowed = lax.stop_gradient(self.tolerance * size)
-        integrate = self._integrator(model, time, legs.power, prepared)
-        total = sum_legs(legs, forward, allowed / unit, integrate)
+        tolerance = allowed = lax.stop_gradient(self.tolerance)
+        if isinstance(model, NumericalModel):
+            tolerance = jnp.maximum(tolerance, _NUMERICAL_TOLERANCE)
+            allowed = jnp.maximum(allowed, _NUMERICAL_ERROR)
+        integrate = self._integrator(model, time, legs.power, prepared, tolerance)
+        total = sum_legs(legs, forward, tolerance * lax.stop_gradient(size) / unit, integrate)
         count = total.residues.shape[-1]
         residues, values, exists = jnp.broadcast_arrays(
             total.residues, *moments(model, count, time)
@@ -101,7 +107,7 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
         lacking = random & jnp.any((residues != 0) & ~exists, axis=-1)
         bounded = within_bounds(expected, contract, forward) * jnp.where(lacking, jnp.nan, 1.0)
         error = jnp.where(random, unit * total.error, 0.0)
-        status = jnp.where(error <= allowed, Status.OK.value, Status.TOLERANCE_NOT_MET.value)
+        status = jnp.where(error <= allowed * size, Status.OK.value, Status.TOLERANCE_NOT_MET.value)
         return Result(
             unit * jnp.where(random, bounded, contract.payoff(forward)),
             error + _ROUNDING * unit * (total.size + jnp.abs(residues * values).sum(axis=-1)),
@@ -109,7 +115,7 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
         )
 
     def _integrator(
-        self, model: CharacteristicModel, time: Array, power: int, sorting: Sorting
+        self, model: CharacteristicModel, time: Array, power: int, sorting: Sorting, overall: Array
     ) -> Integrate:
         """Sorts the legs by maturity, integrates them, and puts the results back."""
 
@@ -121,7 +127,7 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
                 Scalars.of(model), layout.sort(maturity), layout.sort(jnp.where(wanted, k, 0))
             )
             # However small the weights are, the Greeks need their digits.
-            tolerance = jnp.minimum(tolerance, 10 * lax.stop_gradient(self.tolerance))
+            tolerance = jnp.minimum(tolerance, 10 * overall)
             settings = Settings(layout.expiry, layout.sort(wanted), tolerance, tilt, self.knobs())
             integral, report = integrator(self.method(), power, Tiling.of(layout))(inputs, settings)
             return [jnp.where(wanted, layout.restore(x), False) for x in (integral, *report)]

@@ -8,15 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffprice.engines.fourier.expiries import Expiries, Strikes, Tiling, summarise
-from diffprice.models.base import CharacteristicModel
+from diffprice.models.base import CharacteristicModel, NumericalModel
 from diffprice.numerics.autodiff import Scalars, elementwise_differentiable
 
 _Options = Float[Array, " options"]
 _Rows = Float[Array, " rows"]
+
+_ERROR_PROBES = np.geomspace(0.3, 1e5, 16)
 
 
 class Inputs(NamedTuple):
@@ -132,6 +135,9 @@ def _walk(
             settings.knobs,
         )
         total, outcome = method.integrate(batch, state[0])
+        if isinstance(model, NumericalModel):
+            inherited = _inherited_error(batch, outcome.damping) * jnp.exp(-outcome.log_scale)
+            outcome = outcome._replace(error=outcome.error + inherited)
         facts = lax.stop_gradient(jnp.stack(outcome, axis=1))
         return total, lax.dynamic_update_slice_in_dim(state[1], facts, start, axis=0)
 
@@ -145,3 +151,12 @@ def _walk(
     distance = jnp.abs(k - outcome.carrier) * outcome.taper / 30
     error = scale * (outcome.error + outcome.tail / (1 + distance**8))
     return scale * total, Report(error, outcome.damping, outcome.certain > 0)
+
+
+def _inherited_error(batch: Batch, damping: _Rows) -> _Rows:
+    """The integral of the characteristic function's own error, with no credit for cancelling."""
+    model, maturity, damping = lax.stop_gradient((batch.model, batch.maturity, damping))
+    u, offset = _ERROR_PROBES[None], damping[:, None] - batch.tilt
+    error = model.characteristic_error(u - 1j * damping[:, None], maturity[:, None])  # pyright: ignore
+    poles = jnp.hypot(offset, u) * jnp.hypot(offset - 1, u) ** batch.power
+    return jnp.sum(error * u / poles, axis=1) * 2 * np.log(u[0, 1] / u[0, 0]) / np.pi

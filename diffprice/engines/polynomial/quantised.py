@@ -21,11 +21,11 @@ from diffprice.engines.polynomial.hermite import Quantity
 from diffprice.engines.polynomial.marginal import Marginal
 from diffprice.engines.polynomial.weights import GaussianWeight, Weight
 from diffprice.fields import check_count
-from diffprice.models.polynomial import Jumps
+from diffprice.models.polynomial import Characteristics, Jumps
 from diffprice.numerics.quantiser import brownian_cells, normal_quantiser
 from diffprice.numerics.symbolic import is_zero
 
-_JUMP_COUNTS = 6
+_JUMP_COUNTS, _SPLITS = 6, 4
 # No component is narrower than this share of the whole variance.
 _NARROWEST = 1e-3
 # For a normal jump, the squared mean as a share of the mean square, against the skewness it gives.
@@ -67,23 +67,24 @@ class QuantisedWeight(Weight):
     """A Gaussian mixture from optimal quantisers and the IJK scheme, with matched moments.
 
     Args:
-        components: The quantiser's size. Jumps multiply the components by six.
-        steps: Of the scheme. With 1, a component is one path, as in Ackerer and Filipovic. With
-            more, it has the mean and variance of 32 paths in a cell of the quantiser.
+        cells: The size of the quantiser for the factors' Brownian motion.
+        steps: Of the scheme. With 1, each cell is one path and one component, as in Ackerer and
+            Filipovic. With more, it holds 64 paths, which make four components by their variance.
+            Jumps multiply the components by six.
         match_variance: Whether to scale the mixture to the exact variance. The mean is exact.
         tail_share: That of one more component, which is wide enough to match a high moment and so
             keeps the series from diverging. 0 leaves it out.
         tail_moment: That moment's order. The default is the series' own.
     """
 
-    components: int = eqx.field(default=24, static=True)
-    steps: int = eqx.field(default=16, static=True)
+    cells: int = eqx.field(default=12, static=True)
+    steps: int = eqx.field(default=32, static=True)
     match_variance: bool = eqx.field(default=True, static=True)
     tail_share: float = eqx.field(default=1e-3, static=True)
     tail_moment: int | None = eqx.field(default=None, static=True)
 
     def check(self) -> None:
-        check_count(self.components, "QuantisedWeight.components", 1, 200)
+        check_count(self.cells, "QuantisedWeight.cells", 1, 200)
         check_count(self.steps, "QuantisedWeight.steps", 1, 1000)
         if self.tail_moment is not None:
             check_count(self.tail_moment, "QuantisedWeight.tail_moment", 4, 150)
@@ -96,10 +97,8 @@ class QuantisedWeight(Weight):
         high = max(self.tail_moment or order, 4)
         high += high % 2
         moments = marginal.standardised_moments(high)
-        today = marginal.quantity.characteristics(0.0, *marginal.quantity.model.factors())
-        only_jumps = is_zero(today.covariance[0][0]) and len(today.drift) == 1
-        if marginal.begin is not None or (only_jumps and is_zero(today.drift[0])):
-            parts = _on_a_clock(moments[3], moments[4] - 3, self.components)
+        if _lacks_paths(marginal):
+            parts = _on_a_clock(moments[3], moments[4] - 3, 2 * self.cells)
         else:
             parts = self._from_paths(marginal)
         parts = parts._replace(variance=jnp.maximum(parts.variance, _NARROWEST))
@@ -113,9 +112,14 @@ class QuantisedWeight(Weight):
         weight = GaussianWeight(parts.mean, jnp.sqrt(parts.variance), parts.share + 1e-300)
         return weight.resolve(marginal, order)
 
+    def roughness(self, marginal: Marginal) -> float:
+        if _lacks_paths(marginal) or self.steps < 16 or self.cells < 12:
+            return 1.0
+        return 0.5 if _today(marginal).jumps else 0.25
+
     def _from_paths(self, marginal: Marginal) -> _Parts:
         quantity, time, unit = marginal.quantity, marginal.time, marginal.deviation
-        parts = _diffusion(quantity, time, self.components, self.steps).scaled(unit**-2)
+        parts = _diffusion(quantity, time, self.cells, self.steps).scaled(unit**-2)
         today = jnp.array(quantity.model.factors())
         jumps = quantity.characteristics(0.0, *(0.5 * (today + marginal.frame.centres))).jumps
         cumulants = time * _jump_cumulants(jumps) / unit ** np.arange(2, 5)
@@ -124,6 +128,16 @@ class QuantisedWeight(Weight):
         if jumps:
             parts = parts.plus(_poisson(*cumulants))
         return parts.with_variance(1.0) if self.match_variance else parts.centred()
+
+
+def _today(marginal: Marginal) -> Characteristics:
+    return marginal.quantity.characteristics(0.0, *marginal.quantity.model.factors())
+
+
+def _lacks_paths(marginal: Marginal) -> bool:
+    """Whether the period starts from an unknown state, or nothing moves but by jumps."""
+    drift, covariance, _ = _today(marginal)
+    return marginal.begin is not None or (is_zero(drift[0]) and is_zero(covariance[0][0]))
 
 
 def _diffusion(quantity: Quantity, time: Array, cells: int, steps: int) -> _Parts:
@@ -164,7 +178,21 @@ def _diffusion(quantity: Quantity, time: Array, cells: int, steps: int) -> _Part
     start = jnp.broadcast_to(today[:, None, None], increments.shape[1:])
     (_, mean, variance), _ = lax.scan(step, (start, 0 * start[0], 0 * start[0]), increments)
     shares = jnp.asarray(normal_quantiser(cells).shares)
-    return _Parts(shares, mean.mean(axis=1), variance.mean(axis=1) + mean.var(axis=1))
+    if mean.shape[1] == 1:
+        return _Parts(shares, mean[:, 0], variance[:, 0])
+    return _split(shares, mean, variance, by=jnp.abs(mean) if quantity.variation else variance)
+
+
+def _split(shares: Array, mean: Array, variance: Array, by: Float[Array, "cells paths"]) -> _Parts:
+    """Gather each cell's paths in groups. Membership is by degrees, so prices stay smooth."""
+    size = jnp.log(by + 1e-30)
+    size = (size - size.mean(axis=1, keepdims=True)) / (size.std(axis=1, keepdims=True) + 1e-9)
+    centres = normal_quantiser(_SPLITS).points[:, None, None]
+    member = jax.nn.softmax(-4 * (size[None] - centres) ** 2, axis=0) + 1e-12
+    count = member.sum(axis=-1)
+    middle = jnp.sum(member * mean[None], axis=-1) / count
+    spread = jnp.sum(member * (variance[None] + (mean[None] - middle[..., None]) ** 2), axis=-1)
+    return _Parts(*(x.ravel() for x in (shares[None] * count, middle, spread / count))).centred()
 
 
 def _jump_cumulants(jumps: Sequence[Jumps]) -> Float[Array, "3"]:

@@ -1,4 +1,4 @@
-"""A price as a sum of payoff coefficients times likelihood coefficients, and how far to trust it."""
+"""A price as a sum of payoff coefficients times likelihood coefficients, and its error."""
 
 from typing import Any, NamedTuple
 
@@ -55,10 +55,15 @@ class Basis(NamedTuple):
         return cls(weight, *mixture_recurrence(weight.share, weight.components(order + 1)))
 
     def widest(self) -> Gaussian:
-        """The component to take Hermite moments for: in its polynomials, the mixture's are small."""
+        """The Gaussian for the moments. In its polynomials, the mixture's have small terms."""
         a, b = self.weight.components(1)
         place = jnp.argmax(jnp.abs(b[:, 0]))
         return Gaussian(a[place, 0], jnp.abs(b[place, 0]))
+
+    def mixed(self, own: Float[Array, "terms components payoffs"]) -> Float[Array, "terms payoffs"]:
+        """Payoff coefficients, from those for each component (proposition 2.3)."""
+        matrix = (self.in_components * self.weight.share[None, :, None]).swapaxes(1, 2)
+        return matrix.reshape(len(own), -1) @ own.reshape(-1, own.shape[-1])
 
     def from_hermite(self, gaussian: Gaussian, shift: Any = 0.0) -> Float[Array, "terms terms"]:
         """The matrix from Hermite moments to the expected polynomials of `quantity + shift`."""

@@ -1,5 +1,6 @@
 """Payoffs on one date, whose coefficients have closed forms."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,12 +14,12 @@ from diffprice.contracts.base import Legs
 from diffprice.engines.polynomial.hermite import Evolution, Gaussian, Quantity
 from diffprice.engines.polynomial.marginal import Marginal
 from diffprice.engines.polynomial.series import TWO_ROUNDINGS, Basis, Estimate
-from diffprice.engines.polynomial.weights import Weight
+from diffprice.engines.polynomial.weights import Mixture, Weight
 
 # Options of one expiry share its moments, and reach their own maturities by Taylor's series.
 _TIME_SLOPES = 4
 # Where the weight's shape is probed, in deviations from the mean.
-_PROBES = np.linspace(-4.0, 4.0, 33)
+_PROBES = np.linspace(-4.0, 4.0, 17)
 _FAR = 1e6
 
 
@@ -73,6 +74,7 @@ class Expiry(NamedTuple):
     gaussian: Gaussian
     hermite: Float[Array, "slopes terms 2"]
     """The Hermite moments and their derivatives to time, at two roundings."""
+    roughness: float
 
     @classmethod
     def of(cls, quantity: Quantity, time: Array, weight: Weight, order: int) -> "Expiry":
@@ -82,9 +84,8 @@ class Expiry(NamedTuple):
         gaussian = basis.widest()
         evolution = Evolution(quantity, order, marginal.time, gaussian, marginal.frame)
         hermite = evolution.with_time_slopes(evolution.today() * TWO_ROUNDINGS[None], _TIME_SLOPES)
-        return cls(
-            marginal, basis, gaussian, hermite * evolution.exactness / TWO_ROUNDINGS[None, None]
-        )
+        hermite *= evolution.exactness / TWO_ROUNDINGS[None, None]
+        return cls(marginal, basis, gaussian, hermite, weight.roughness(marginal))
 
     def likelihood(self) -> Float[Array, "slopes terms 2"]:
         """The expected polynomials of the weight."""
@@ -120,21 +121,18 @@ class Expiry(NamedTuple):
             return jnp.zeros(len(pieces.level))
         probes = mean + deviation * _PROBES
         strike = probes if self.marginal.quantity.variation else jnp.exp(probes)
-        digitals, puts = (
-            np.tile([1.0, 0.0], (len(probes), 1)),
-            jnp.stack([strike, -1 + 0 * strike], 1),
-        )
         hermite, order = lax.stop_gradient(self.hermite[0, :, 0]), len(self.hermite[0]) - 1
 
-        def prices(weight: Weight) -> Array:
-            basis = Basis.of(weight, order)  # pyright: ignore[reportArgumentType]
-            payoff = self._below(
-                basis, jnp.tile(probes, 2)[:, None], jnp.vstack([digitals, puts])[:, None]
+        def prices(weight: Mixture) -> Array:
+            basis = Basis.of(weight, order)
+            digitals, assets = self._integrals(basis, probes, 2)
+            payoff = basis.mixed(
+                jnp.concatenate([digitals, strike[None, None] * digitals - assets], -1)
             )
             return basis.from_hermite(self.gaussian) @ hermite @ payoff
 
         both = jax.vmap(prices)(jax.tree.map(lambda *x: jnp.stack(x), self.basis.weight, blurred))
-        gaps = jnp.abs(both[0] - both[1]).reshape(2, 1, 1, -1)
+        gaps = self.roughness * jnp.abs(both[0] - both[1]).reshape(2, 1, 1, -1)
         distance = (pieces.level[..., None] - probes[None, None]) / deviation
         near_jump, near_kink = jnp.max(gaps / (1 + distance[None] ** 2), axis=-1)
         return jnp.sum(pieces.jump * near_jump + pieces.kink * near_kink, axis=-1)
@@ -145,17 +143,19 @@ class Expiry(NamedTuple):
         level: Float[Array, "options levels"],
         multiples: Float[Array, "options levels powers"],
     ) -> Float[Array, "terms options"]:
-        """Coefficients in each component's polynomials, then in the mixture's (proposition 2.3)."""
-        weight, terms, flat = basis.weight, len(basis.polynomials.a), level.ravel()
-        if self.marginal.quantity.variation:
-            plain = weight.integrals_below(flat, jnp.zeros(()), terms + 1)
-            linear = weight.components(terms + 1).times_x(plain.T).T
-            integrals = [plain[:-1], linear[:-1]]
-        else:
-            growth = jnp.arange(float(multiples.shape[-1]))
-            integrals = jax.vmap(lambda n: weight.integrals_below(flat, n, terms))(growth)
+        flat = level.ravel()
+        integrals = self._integrals(basis, flat, multiples.shape[-1])
         columns = multiples.reshape(len(flat), -1).T[:, None, None]
-        own = sum(x * column for x, column in zip(integrals, columns, strict=True))
-        mixed = (basis.in_components * weight.share[None, :, None]).swapaxes(1, 2)
-        each = mixed.reshape(terms, -1) @ jnp.reshape(own, (-1, len(flat)))
-        return each.reshape(terms, *level.shape).sum(axis=-1)
+        own = functools.reduce(jnp.add, map(jnp.multiply, integrals, columns))
+        return basis.mixed(own).reshape(-1, *level.shape).sum(axis=-1)
+
+    def _integrals(
+        self, basis: Basis, level: Float[Array, " levels"], powers: int
+    ) -> list[Float[Array, "terms components levels"]]:
+        """Each component's coefficients for each power of `u` below each level."""
+        weight, terms = basis.weight, len(basis.polynomials.a)
+        if self.marginal.quantity.variation:
+            plain = weight.integrals_below(level, jnp.zeros(()), terms + 1)
+            return [plain[:-1], weight.components(terms + 1).times_x(plain.T).T[:-1]]
+        growth = jnp.arange(float(powers))
+        return list(jax.vmap(lambda n: weight.integrals_below(level, n, terms))(growth))

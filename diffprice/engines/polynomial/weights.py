@@ -27,6 +27,10 @@ class Weight(Checked):
     def resolve(self, marginal: Marginal, order: int) -> "Mixture":
         """The density for one period, in the quantity's own units."""
 
+    def roughness(self, marginal: Marginal) -> float:
+        """How far the weight may be from the law, as a share of how far `blurred` moves it."""
+        return 1.0
+
     def is_valid(self) -> Bool[Array, ""]:
         return jnp.all(super().is_valid())
 
