@@ -23,7 +23,7 @@ from calibrate.fitting.losses import Kind, Loss, Target, Terms
 from calibrate.fitting.objective import ANY_OPTION, Columns, Objective, pack, unpack
 from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
 from calibrate.fitting.search import Search
-from calibrate.fitting.starts import starting_points, template_and_ranges, thinned
+from calibrate.fitting.starts import template_and_ranges, thinned
 from calibrate.fitting.uncertainty import assess
 from calibrate.result import Fit
 from calibrate.surface import Surface
@@ -38,7 +38,6 @@ _MESSAGES = {
     Stop.STUCK: "Stopped: no step lowered the loss. Try another start, or fix a parameter.",
     Stop.NOT_FINITE: "Stopped: the loss was not finite. Try another start, or smaller steps.",
 }
-_MOST_STARTS = 24
 # A model volatility is reported as unresolved if its error may exceed a hundredth of a vol point.
 _VOL_RESOLUTION = 1e-4
 
@@ -130,16 +129,8 @@ def fit(
     else:
         weighted = order[terms.weight[order] > 0]
         thin = weighted[thinned(surface.maturity[weighted])]
-        # Local minima multiply with the parameters: five seldom have a second one. Beyond ten, no
-        # two starts would agree, so they are not worth their cost.
-        free = int(coordinates.free.sum())
-        at_least, at_most = (2 * max(free - 4, 1), _MOST_STARTS) if free <= 10 else (1, 1)
-        candidates = list(starting_points(ranges, coordinates, at_most))
-        scouting = dataclasses.replace(search, optimizer=DEFAULT_OPTIMIZER)
-        basins = scouting.scout(objective(thin), candidates, at_least)
-        starts = [
-            np.asarray(basin.best.x)
-            for basin in basins[: 1 if len(thin) == len(weighted) else None]
+        starts = search.best_starts(objective(thin), ranges)[
+            : 1 if len(thin) == len(weighted) else None
         ]
 
     result = _conclude(
@@ -194,10 +185,15 @@ def _conclude(
     converged, message = stop in (Stop.CONVERGED, Stop.FLAT), _MESSAGES[stop]
     if failed := np.count_nonzero(~np.isfinite(vol_errors)):
         converged, message = False, f"The engine could not price {failed} quotes at the last model."
-    elif vague := np.count_nonzero(vol_errors > _VOL_RESOLUTION):
+    elif floored := np.count_nonzero(vol_errors >= vols):
         warnings.append(
-            f"The model's price is too small to resolve for {vague} far-wing quotes. Their "
+            f"The model's price is too small to resolve for {floored} far-wing quotes. Their "
             "volatilities are upper bounds, so their errors may be larger than shown."
+        )
+    if vague := np.count_nonzero((vol_errors > _VOL_RESOLUTION) & (vol_errors < vols)):
+        warnings.append(
+            f"The engine may be off by more than 0.01 vol points on {vague} quotes, and by up to "
+            f"{100 * vol_errors[vol_errors < vols].max():.2g}."
         )
     return Fit(
         model=build_model(model, values),

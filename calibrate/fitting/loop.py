@@ -24,7 +24,8 @@ _EXACT_LOSS = 1e-21
 _PATIENCE = 12
 # What is left to gain, as a share of the loss, when being stuck still counts as being there.
 _STUCK_TOLERANCE = 1e-6
-# Likewise as an amount: the square of the tolerance to which engines give volatilities.
+# Likewise as an amount: the square of the tolerance to which engines give volatilities. An engine
+# that reports a larger error cannot steer closer than that.
 _STUCK_LOSS = 1e-14
 # In a valley so flat that this many steps gain less than this share, the quotes have had their say.
 _FLAT_STEPS, _FLAT_TOLERANCE = 30, 1e-4
@@ -49,6 +50,8 @@ class Point(NamedTuple):
     loss: _Scalar
     remaining: _Scalar
     """How much further the loss is predicted to fall."""
+    blur: _Scalar
+    """The loss that the engine's own errors would make."""
 
 
 class Run(NamedTuple):
@@ -104,7 +107,7 @@ def minimise(
         return run, optax.apply_updates(x, updates), memory
 
     infinity, zero = jnp.array(jnp.inf), jnp.array(0)
-    nowhere = Point(start, start, infinity, infinity)
+    nowhere = Point(start, start, infinity, infinity, jnp.zeros(()))
     run = Run(nowhere, zero, zero, zero, jnp.zeros(capacity), blank, jnp.array(True))
     state = run, start, stepper.init(start)
     return lax.while_loop(lambda state: state[0].stop == Stop.RUNNING.value, step, state)[0]
@@ -125,7 +128,7 @@ def _evaluate(
     # What a Gauss-Newton step of bounded length would gain. It does not depend on any scale.
     ridge = jnp.abs(gradient) / LONGEST_STEP + 1e-13 * jnp.diag(curvature) + 1e-200
     remaining = 0.5 * gradient @ jnp.linalg.solve(curvature + jnp.diag(ridge), gradient)
-    return Point(x, values, loss, remaining), gradient, curvature, found
+    return Point(x, values, loss, remaining, found.blur), gradient, curvature, found
 
 
 def _record(run: Run, point: Point, is_default: bool) -> Run:
@@ -148,7 +151,7 @@ def _judge(run: Run, point: Point, max_steps: int, tolerance: float, is_default:
     """The first reason to stop that holds."""
     loss, stuck = run.best.loss, is_default & (run.idle >= _PATIENCE)
     allowed = jnp.where(
-        stuck, _STUCK_TOLERANCE * loss + _STUCK_LOSS, tolerance * loss + _EXACT_LOSS
+        stuck, _STUCK_TOLERANCE * loss + _STUCK_LOSS + run.best.blur, tolerance * loss + _EXACT_LOSS
     )
     earlier = run.history[jnp.maximum(run.steps - 1 - _FLAT_STEPS, 0)]
     slight = jnp.minimum(_FLAT_TOLERANCE, 1e6 * tolerance)

@@ -42,6 +42,8 @@ class Evaluation(NamedTuple):
     """The sum over quotes of the weighted outer products of their errors' gradients."""
     quotes: Float[Array, "blocks 3 size"]
     """The model's volatility, its error (infinite if the engine failed), and the loss's error."""
+    blur: Float[Array, ""]
+    """The loss that the engine's own errors would make, on the quotes that it resolves."""
 
 
 class Columns(NamedTuple):
@@ -72,7 +74,9 @@ class Objective(eqx.Module):
         """An evaluation of the right shapes, all 0."""
         blocks, _, size = self.columns.shape
         matrix, quotes = jnp.zeros((parameters,) * 2), jnp.zeros((blocks, 3, size))
-        return Evaluation(jnp.zeros(()), jnp.zeros(parameters), matrix, matrix, quotes)
+        return Evaluation(
+            jnp.zeros(()), jnp.zeros(parameters), matrix, matrix, quotes, jnp.zeros(())
+        )
 
     def evaluate(self, values: Float[Array, " parameters"], quotes: Array) -> Evaluation:
         """Sum over the blocks in use, overwriting `quotes`. Forward mode gives the Jacobian."""
@@ -95,18 +99,24 @@ class Objective(eqx.Module):
             )(jnp.eye(len(values)))
             weight = 2 * block.weight * self.cost.weight(error) / self.count
             report = jnp.stack([vols.value, jnp.where(vols.ok, vols.error, jnp.inf), error])
+            resolved = (block.weight > 0) & (vols.error < vols.value)
+            moved = in_units(vols.value + vols.error, option, market, self.on) - block.quoted
+            blur = jnp.where(resolved, block.scale * moved - error, 0.0)
             return Evaluation(
                 total.loss + block.weight @ self.cost(error) / self.count,
                 total.gradient + jacobian @ (weight * error),
                 total.curvature + (jacobian * weight[None]) @ jacobian.T,
                 total.information + (jacobian * block.weight[None]) @ jacobian.T,
                 total.quotes.at[index].set(report),
+                total.blur + block.weight @ self.cost(blur) / self.count,
             )
 
         extra = self.penalty(self.model, values)
         slopes = jax.jacfwd(self.penalty, 1)(self.model, values)
         curvature = 2 * slopes.T @ slopes
-        start = Evaluation(extra @ extra, 2 * extra @ slopes, curvature, 0 * curvature, quotes)
+        start = Evaluation(
+            extra @ extra, 2 * extra @ slopes, curvature, 0 * curvature, quotes, 0 * extra @ extra
+        )
         size = self.columns.shape[-1]
         # Coordinates keep each parameter in its domain, but not the conditions between them.
         valid = build_model(self.model, values).is_valid()

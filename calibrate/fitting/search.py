@@ -11,12 +11,16 @@ from jaxtyping import Float
 from calibrate.fitting.coordinates import Coordinates
 from calibrate.fitting.loop import Run, minimise
 from calibrate.fitting.objective import Objective
+from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
+from calibrate.fitting.starts import starting_points
+from diffprice.models.base import NumericalModel
 
 _Point = Float[np.ndarray, " parameters"]
 
 _FEWEST_HISTORY_SLOTS = 1024
 # Starts need only be run far enough to tell their basins apart.
 _SCOUTING_TOLERANCE, _SCOUTING_STEPS = 1e-5, 60
+_MOST_STARTS, _MOST_SLOW_STARTS = 24, 4
 _SAME_LOSS = 1e-3
 # On thinned quotes, a basin this many times worse than the best may yet win on all of them.
 _CONTENDER, _MOST_CONTENDERS = 1.5, 3
@@ -53,7 +57,21 @@ class Search:
             last=self.run(objective, np.asarray(winner.best.x), 0, self.tolerance).last
         )
 
-    def scout(self, objective: Objective, starts: list[_Point], at_least: int) -> list[Run]:
+    def best_starts(
+        self, objective: Objective, ranges: Float[np.ndarray, "parameters 2"]
+    ) -> list[_Point]:
+        """A point in each basin that is worth finishing, best first."""
+        # Local minima multiply with the parameters: five seldom have a second one. Beyond ten, no
+        # two starts would agree, so they are not worth their cost.
+        free = int(self.coordinates.free.sum())
+        at_least, at_most = (2 * max(free - 4, 1), _MOST_STARTS) if free <= 10 else (1, 1)
+        if isinstance(objective.model, NumericalModel):
+            at_least, at_most = 2, _MOST_SLOW_STARTS
+        candidates = list(starting_points(ranges, self.coordinates, at_most))
+        scouting = dataclasses.replace(self, optimizer=DEFAULT_OPTIMIZER)
+        return [np.asarray(run.best.x) for run in scouting._scout(objective, candidates, at_least)]
+
+    def _scout(self, objective: Objective, starts: list[_Point], at_least: int) -> list[Run]:
         """Try starts until two agree on the best basin. Returns the distinct basins, best first."""
         runs: list[Run] = []
         for start in starts:

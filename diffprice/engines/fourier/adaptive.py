@@ -29,6 +29,7 @@ _PRICE_PANELS, _VOL_PANELS = 9, 7
 _VOL_SLACK = 1000
 # An integral is also taken to this many tolerances of its own size, however small that is.
 _RELATIVE_SLACK = 10
+_NUMERICAL_PANELS, _NUMERICAL_NOISE = 7, 3e-8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,11 @@ class _Filon(Method):
         panels = _VOL_PANELS - (strikes.tiling.tile_rows > 1) if self.for_vols else _PRICE_PANELS
         absolute = 0.8 * batch.tolerance * jnp.exp(-contour.log_worst)
         goal = quadrature.Goal(panels, absolute, _RELATIVE_SLACK * batch.tolerance)
+        if isinstance(batch.model, NumericalModel):
+            # Narrower panels would only follow its errors.
+            goal = quadrature.Goal(
+                _NUMERICAL_PANELS, absolute, jnp.array(jnp.inf), _NUMERICAL_NOISE
+            )
 
         def step(state: tuple[quadrature.Progress, Array]) -> tuple[quadrature.Progress, Array]:
             before, total = state
@@ -71,9 +77,7 @@ class Fourier(TransformEngine):
     def implied_vols(
         self, option: European, model: CharacteristicModel, market: Market, prepared: Sorting
     ) -> Result:
-        # Aiming again at the wings cannot beat a numerical model's own error.
-        kind = Fourier if isinstance(model, NumericalModel) else _ForVols
-        prices = kind(_VOL_SLACK * self.tolerance).evaluate(option, model, market, prepared)
+        prices = _ForVols(_VOL_SLACK * self.tolerance).evaluate(option, model, market, prepared)
         return invert_prices(prices, option, market)
 
 

@@ -35,6 +35,8 @@ class Goal(NamedTuple):
     """The error allowed in the integral, when the integrand is scaled to a peak of 1."""
     relative: Float[Array, ""]
     """The error allowed in it, and in gamma's integral, as a share of their own size."""
+    noise: float = 8 * _EPSILON
+    """The least relative error in the samples."""
 
 
 class Progress(NamedTuple):
@@ -74,7 +76,7 @@ def advance(
     panels, coefficients, exponent = _sample(batch, contour, centre, radius)
     size, error = filon.size_and_error(lax.stop_gradient(coefficients), radius)
     largest = jnp.abs(exponent[..., -1].real) + jnp.abs(exponent[..., -1].imag)
-    noise = 2 * _EPSILON * (4 + largest) * size
+    noise = (goal.noise + 2 * _EPSILON * largest) * size
     steepest = jnp.max(jnp.abs(jnp.diff(exponent.real)), axis=-1)
     error = jnp.where(steepest > _STEEPEST, jnp.inf, error)
 
