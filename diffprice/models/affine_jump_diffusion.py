@@ -1,16 +1,23 @@
 """Any affine jump-diffusion, with its Riccati equations solved numerically."""
 
 import abc
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time
 from diffprice.numerics.ode import solve_each
+
+# Complex numbers as their real and imaginary parts, on which arithmetic vectorises.
+_Parts = Float[Array, "2 rows systems"]
+_IS_REAL = np.array([True, False])[:, None, None]
 
 # For the exponent, and for telling whether a moment is finite.
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-5
@@ -66,24 +73,32 @@ class AffineJumpDiffusion(AffineModel):
         return jnp.tensordot(self.dynamics().factors, jnp.stack(loading), 1)
 
 
-def _riccati(dynamics: AffineDynamics, real: Array, imaginary: Array) -> tuple[Array, Array]:
-    """The slopes of `(A, B)` at columns `w = (z, B)`, in real and imaginary parts."""
+def _riccati(dynamics: AffineDynamics, z: _Parts, y: _Parts) -> _Parts:
+    """The slopes of `y = (A, B)`, a quadratic in `w = (z, B)` plus the jumps' part."""
     _, drift, covariance, jump_rates, jump_moments = dynamics
-    size = len(real)
+    size = len(drift)
+    w = [z, *(y[:, i : i + 1] for i in range(1, size))]
     linear = jnp.hstack([-0.5 * covariance[:, :1, 0], drift])
-    products = (
-        real[:, None] * real[None] - imaginary[:, None] * imaginary[None],
-        2 * real[:, None] * imaginary[None],
-    )
-    slopes = [
-        linear @ part + 0.5 * covariance.reshape(size, -1) @ product.reshape(size * size, -1)
-        for part, product in zip((real, imaginary), products, strict=True)
+    terms = [(linear[:, i], w[i]) for i in range(size)]
+    terms += [
+        ((0.5 if i == j else 1.0) * covariance[:, i, j], _times(w[i], w[j]))
+        for i, j in itertools.combinations_with_replacement(range(size), 2)
     ]
-    if jump_rates is None or jump_moments is None:
-        return slopes[0], slopes[1]
-    w = lax.complex(real, imaginary)
-    jumps = jump_moments(w) - 1 - w[:1] * (jump_moments(jnp.eye(size, 1, dtype=complex)) - 1)
-    return slopes[0] + jump_rates @ jumps.real, slopes[1] + jump_rates @ jumps.imag
+    if jump_rates is not None and jump_moments is not None:
+        columns = jnp.concatenate([lax.complex(*parts) for parts in w])
+        growth = jump_moments(jnp.eye(size, 1, dtype=complex)).real - 1
+        jumps = _split(jump_moments(columns) - 1) - growth[None] * z
+        terms += [(rates, jumps[:, i : i + 1]) for i, rates in enumerate(jump_rates.T)]
+    # Matrix products this small are slower, and transpose their operands under `vmap`.
+    return functools.reduce(jnp.add, (weights[None, :, None] * term for weights, term in terms))
+
+
+def _split(x: Array) -> _Parts:
+    return jnp.where(_IS_REAL, x.real[None], x.imag[None])
+
+
+def _times(a: _Parts, b: _Parts) -> _Parts:
+    return a[:1] * b + a[1:] * jnp.where(_IS_REAL, -b[1:], b[:1])
 
 
 def _solve(
@@ -95,34 +110,24 @@ def _solve(
     arrays = jnp.broadcast_arrays(1.0 if z is None else z, t, 0.0, *loadings)
     power, time, *start = (x.ravel() for x in arrays)
 
-    # Diffrax is given real numbers: the real parts, then the imaginary ones.
-    def split(parts: list[Array]) -> Array:
-        return jnp.stack([*map(jnp.real, parts), *map(jnp.imag, parts)])
+    def slope(y: _Parts, data: tuple[_Parts, Array]) -> _Parts:
+        own_power, own_time = data
+        return own_time[None, None] * _riccati(dynamics, own_power, y)
 
-    def joined(y: Array) -> Array:
-        return lax.complex(y[: count + 1], y[count + 1 :])
+    def exponent(y: _Parts) -> Array:
+        return y[0, 0] + sum(factor * y[0, i + 1] for i, factor in enumerate(dynamics.factors))
 
-    def slope(y: Array) -> Array:
-        is_z = (jnp.arange(count + 1) == 0)[:, None]
-        real, imaginary = (
-            jnp.where(is_z, power.real[None], y[: count + 1]),
-            jnp.where(is_z, power.imag[None], y[count + 1 :]),
-        )
-        return time[None] * jnp.concatenate(_riccati(dynamics, real, imaginary))
-
-    def exponent(y: Array) -> Array:
-        return y[0] + dynamics.factors @ y[1 : count + 1]
-
-    def allowed(y: Array) -> Array:
+    def allowed(y: _Parts) -> Array:
         # The smaller the characteristic function already is, the fewer of its digits count.
         return jnp.clip(tolerance * jnp.exp(-0.8 * exponent(y)), tolerance, _ROUGH_TOLERANCE)
 
-    def settled(y: Array) -> Array:
+    def settled(y: _Parts) -> Array:
         return (exponent(y) < _NEGLIGIBLE) | (exponent(y) > _OVERFLOW)
 
     # The equation's own time scale falls as 1 / |z|.
     largest = jnp.abs(power) + jnp.abs(jnp.stack(start)).max(axis=0)
     first_step = lax.stop_gradient(0.1 / (1 + time * largest * jnp.sqrt(dynamics.covariance.max())))
-    end = solve_each(slope, split(start), first_step, allowed, settled)
-    end += jnp.where(exponent(end) > _OVERFLOW, jnp.nan, 0.0)[None]
-    return list(joined(end).reshape(count + 1, *arrays[0].shape))
+    data = _split(power[None]), time
+    end = solve_each(slope, _split(jnp.stack(start)), data, first_step, allowed, settled)
+    end += jnp.where(exponent(end) > _OVERFLOW, jnp.nan, 0.0)[None, None]
+    return list(lax.complex(*end).reshape(count + 1, *arrays[0].shape))

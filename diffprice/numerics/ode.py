@@ -1,35 +1,61 @@
 """Many small autonomous ODEs at once, each with its own step size."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-_States = Float[Array, "components systems"]
+_States = Float[Array, "*components systems"]
 _Each = Float[Array, " systems"]
 
 _MOST_STEPS = 5000
 # A step this much shorter than the first means that the solution is blowing up.
 _COLLAPSE = 1e-5
+# Systems stepped together: enough to vectorise, and few enough that their tangents stay in cache.
+_GROUP = 32
 
 
 def solve_each(
+    slope: Callable[[_States, Any], _States],
+    start: _States,
+    data: PyTree[Float[Array, "... systems"]],
+    first_step: _Each,
+    tolerance: Callable[[_States], _Each],
+    settled: Callable[[_States], Bool[Array, " systems"]],
+) -> _States:
+    """Integrate `slope(y, data)` from time 0 to 1, or until `settled`. Forward mode only.
+
+    A system that fails gives NaN. The functions see a group of systems at a time, so whatever
+    differs between systems belongs in `data`.
+    """
+    count = len(first_step)
+    if count == 0:
+        return start
+
+    def solve(group: Array) -> Array:
+        y, own, step = jax.tree.map(lambda x: x[..., group], (start, data, first_step))
+        return _solve_group(lambda y: slope(y, own), y, step, tolerance, settled)
+
+    # A group takes as many steps as its hardest system, so like is put with like.
+    order, size = jnp.argsort(first_step), min(count, _GROUP)
+    groups = jnp.pad(order, (0, -count % size), mode="edge").reshape(-1, size)
+    ends = jnp.moveaxis(lax.map(solve, groups), 0, -2).reshape(*start.shape[:-1], -1)
+    return ends[..., jnp.argsort(order)]
+
+
+def _solve_group(
     slope: Callable[[_States], _States],
     start: _States,
     first_step: _Each,
     tolerance: Callable[[_States], _Each],
     settled: Callable[[_States], Bool[Array, " systems"]],
 ) -> _States:
-    """Integrate from time 0 to 1, or until `settled`. A system that fails gives NaN.
-
-    Diffrax takes the steps. Under `vmap` its own loop would put the systems on the first axis,
-    which XLA does not vectorise, and be ten times slower. Forward mode only.
-    """
-    import diffrax  # It takes half a second to import, and few models need it.
-
-    solver = diffrax.Dopri8(scan_kind="lax")
-    term = diffrax.ODETerm(lambda _, y, step: step[None] * slope(y))  # pyright: ignore
+    each = functools.partial(lax.broadcast_to_rank, rank=start.ndim)
 
     def active(state: tuple[Array, ...]) -> Array:
         _, y, left, step = state
@@ -38,19 +64,52 @@ def solve_each(
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, y, left, step = state
         taken = jnp.where(active(state), jnp.minimum(step, left), 0.0)
-        new, error, *_ = solver.step(
-            term, 0.0, 1.0, y, taken, solver.init(term, 0.0, 1.0, y, taken), True
-        )
-        ratio = lax.stop_gradient(
-            jnp.max(jnp.abs(error) / (tolerance(y)[None] * (1 + jnp.abs(y))), axis=0)
-        )  # pyright: ignore
+        new, error = _step(slope, y, each(taken))
+        ratios = lax.stop_gradient(jnp.abs(error) / (each(tolerance(y)) * (1 + jnp.abs(y))))
+        ratio = ratios.reshape(-1, len(step)).max(axis=0)
         accepted = (ratio <= 1) & (taken > 0)
         factor = jnp.where(jnp.isnan(ratio), 0.2, jnp.clip(0.8 * ratio ** (-1 / 8), 0.2, 5.0))
         step = jnp.where(taken > 0, step * factor, step)
-        return count + 1, jnp.where(accepted[None], new, y), left - accepted * taken, step
+        return count + 1, jnp.where(each(accepted), new, y), left - accepted * taken, step
 
     begun = jnp.array(0), start, jnp.ones_like(first_step), first_step
     _, end, left, _ = lax.while_loop(
         lambda s: (s[0] < _MOST_STEPS) & active(s).any(), advance, begun
     )
-    return end + jnp.where((left <= 0) | settled(end), 0.0, jnp.nan)[None]
+    return end + each(jnp.where((left <= 0) | settled(end), 0.0, jnp.nan))
+
+
+def _step(
+    slope: Callable[[_States], _States], y: _States, length: Array
+) -> tuple[_States, _States]:
+    """One step of Diffrax's Dopri8, and its error.
+
+    Diffrax's own `step` sums the stages by a matrix product, which transposes them all at each
+    stage when there is a batch of tangents.
+    """
+    weights, error_weights = _tableau()
+
+    def change(row: Array, slopes: Array) -> Array:
+        return length * functools.reduce(jnp.add, (row[i] * slopes[i] for i in range(len(row))))
+
+    def stage(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[Any, None]:
+        (slopes, point), (index, row) = state, given
+        slopes = lax.dynamic_update_index_in_dim(
+            slopes, slope(point), index, 0, allow_negative_indices=False
+        )
+        # The point is carried, or XLA would sum it again for each of its uses in `slope`.
+        return (slopes, y + change(row, slopes)), None
+
+    begun = jnp.zeros((len(weights), *y.shape)), y
+    (slopes, new), _ = lax.scan(stage, begun, (jnp.arange(len(weights)), weights))
+    return new, change(error_weights, slopes)
+
+
+def _tableau() -> tuple[Float[Array, "stages stages"], Float[Array, " stages"]]:
+    """The weights of the slopes in each next point, and in the error."""
+    import diffrax  # It takes half a second to import, and few models need it.
+
+    # The last stage is at the step's end and has no weight: it only serves to start the next step.
+    tableau = diffrax.Dopri8.tableau
+    rows = [np.pad(row, (0, len(tableau.a_lower) - len(row))) for row in tableau.a_lower]
+    return jnp.asarray(np.stack(rows)), jnp.asarray(tableau.b_error[:-1])
