@@ -19,12 +19,11 @@ def main() -> None:
     ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="quotes; the default is the bundled sample")
-    parser.add_argument("--skip", nargs="+", default=[], choices=models, metavar="MODEL")
     arguments = parser.parse_args()
     surface = cal.read_quotes(arguments.file) if arguments.file else cal.read_quotes()
 
     print("| Model | Parameters | RMSE, vol points | Converged | Warnings |\n|---|---|---|---|---|")
-    for name in (name for name in models if name not in arguments.skip):
+    for name in models:
         fit = cal.fit(public[name], surface)
         cells = (
             name,
