@@ -1,7 +1,17 @@
 import contextlib
+import os
+
+# The oracles' matrices are small, and BLAS threads that spin for a busy core slow them badly.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
+
+# Most programs here run once, so compiling them is the cost. `XLA_FLAGS= pytest` optimises them.
+QUICK_COMPILING = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if jax.__version_info__ < (0, 11):  # Later versions drop this flag, and an unknown one aborts.
+    QUICK_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -147,9 +147,9 @@ def test_a_book_has_totals_and_its_names_stay_text(run, flat_fit):
 
 
 def python(*arguments, **environment):
-    inherited = {
-        name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
-    }
+    """Run as a user would: with the optimising compiler, and without the tests' cache."""
+    ours = "JAX_COMPILATION_CACHE_DIR", "XLA_FLAGS"
+    inherited = {name: value for name, value in os.environ.items() if name not in ours}
     return subprocess.run(
         [sys.executable, *arguments],
         env=inherited | environment,
