@@ -75,7 +75,9 @@ def main() -> None:
         axes.axhline(1e-6, color="grey", linestyle=":")
         axes.set(title=name, xlabel="terms")
     figure.axes[0].set_ylabel("absolute error")
-    figure.axes[0].legend(frameon=False)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False
+    )
     figure.savefig(path, dpi=90)
     print(
         "Terms and milliseconds for an error of 1e-6; Lin's in brackets.",
