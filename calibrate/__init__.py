@@ -5,15 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from calibrate.calibration import fit
+    from calibrate.estimation.estimate import Estimate
+    from calibrate.estimation.gmm import gmm
     from calibrate.fitting.losses import residuals
     from calibrate.quotes.reader import read_quotes
     from calibrate.result import Fit, load
     from calibrate.surface import Surface
 
-__all__ = ["Fit", "Surface", "fit", "load", "read_quotes", "residuals"]
+__all__ = ["Estimate", "Fit", "Surface", "fit", "gmm", "load", "read_quotes", "residuals"]
 
 # Names load on first use, so that `diffprice --help` does not wait for JAX.
 _HOMES = {
+    "Estimate": "estimation.estimate",
+    "gmm": "estimation.gmm",
     "Fit": "result",
     "Surface": "surface",
     "fit": "calibration",

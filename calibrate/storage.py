@@ -18,6 +18,7 @@ from calibrate.fitting.evidence import Evidence, Setup
 from calibrate.fitting.losses import Loss
 from calibrate.surface import Origin, Surface
 from diffprice.engines.base import Engine
+from diffprice.fields import Checked
 from diffprice.models.base import Model
 
 FORMAT = "diffprice-fit"
@@ -53,7 +54,7 @@ def write_fit(fit: Evidence, path: str | os.PathLike[str]) -> None:
         "correlation": fit.correlation_matrix,
         "loss": _fields(loss),
         "bounds": coordinates._asdict(),
-        "engine": engine and {"name": type(engine).__name__, "settings": _fields(engine)},
+        "engine": engine and _named(engine),
         "loss_history": fit.loss_history,
         "source": {"name": origin.name, "notes": origin.notes, "warnings": origin.warnings},
         "residuals": fit.residuals,
@@ -102,6 +103,20 @@ def _fields(instance: Any) -> Any:
     if not dataclasses.is_dataclass(instance):
         return instance
     return {f.name: _fields(getattr(instance, f.name)) for f in dataclasses.fields(instance)}
+
+
+def _named(instance: Any) -> dict[str, Any]:
+    """An engine, or one of its settings that can be of several classes."""
+    own = {f.name: getattr(instance, f.name) for f in dataclasses.fields(instance)}
+    settings = {name: _named(x) if isinstance(x, Checked) else x for name, x in own.items()}
+    return {"name": type(instance).__name__, "settings": settings}
+
+
+def _built(entry: dict[str, Any], base: type) -> Any:
+    settings = entry["settings"].items()
+    return _class(entry["name"], base)(
+        **{name: _built(x, Checked) if isinstance(x, dict) else x for name, x in settings}
+    )
 
 
 def _class(name: str, base: type) -> Any:
@@ -161,7 +176,7 @@ def _fit(content: dict[str, Any]) -> Evidence:
             _array(bounds["upper"], count, missing=np.inf),
             _array(bounds["unit"], count),
         ),
-        engine and _class(engine["name"], Engine)(**engine["settings"]),
+        engine and _built(engine, Engine),
     )
     errors = _array([content["standard_errors"][name] for name in names], count)
     return Evidence(

@@ -1,19 +1,23 @@
 """The risk-neutral law of the underlying at maturity."""
 
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from diffprice.contracts.vanilla import Digital
 from diffprice.engines.base import Engine
+from diffprice.expectations import moments
 from diffprice.fields import NON_NEGATIVE, as_float64, check_count, check_domain
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.moments import cumulant_function
+from diffprice.models.projected import ProjectedModel
 from diffprice.numerics.autodiff import Scalars
 from diffprice.pricing import (
     Problem,
@@ -80,6 +84,19 @@ def _density(problem: Problem) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _cumulants(model: CharacteristicModel, maturity: Array, order: int) -> Array:
-    values, _ = cumulant_function(order)((Scalars.of(model), maturity.ravel()), None)
+    if isinstance(model, ProjectedModel):
+        values = _from_moments(model, maturity.ravel(), order)
+    else:
+        values, _ = cumulant_function(order)((Scalars.of(model), maturity.ravel()), None)
     stacked = jnp.stack(values, axis=-1).reshape(*maturity.shape, order)
     return stacked * jnp.where(model.is_valid(), 1.0, jnp.nan)
+
+
+def _from_moments(model: ProjectedModel, maturity: Array, order: int) -> list[Array]:
+    """Exact, where derivatives of the projection would magnify its error."""
+    raw = moments(model, np.outer(np.arange(order + 1), [1, 0]), maturity).T
+    found: list[Array] = []
+    for n in range(1, order + 1):
+        lower = sum(math.comb(n - 1, k) * found[k] * raw[n - 1 - k] for k in range(n - 1))
+        found.append(raw[n] - lower)
+    return found

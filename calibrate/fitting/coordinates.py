@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffprice.fields import as_float64, check_domain
-from diffprice.models.base import Model
+from diffprice.models.base import Parametrised
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 _Vector = Float[np.ndarray, " parameters"]
@@ -72,7 +72,7 @@ class Coordinates(NamedTuple):
 
 
 def make_coordinates(
-    model: Model, fixed: Mapping[str, Any], bounds: Bounds, unit: _Vector
+    model: Parametrised, fixed: Mapping[str, Any], bounds: Bounds, unit: _Vector
 ) -> Coordinates:
     """Narrow the declared domains. A vector's name stands for all of it, and `name[i]` for one."""
     declared, elements = model.parameters(), element_names(model)
@@ -106,7 +106,7 @@ def make_coordinates(
     return Coordinates(lower, upper, unit)
 
 
-def element_names(model: Model) -> dict[str, tuple[str, tuple[int, ...]]]:
+def element_names(model: Parametrised) -> dict[str, tuple[str, tuple[int, ...]]]:
     """For each number that is fitted, such as `rho` or `kappa[1]`, its field and index."""
     return {
         name + (str(list(index)) if index else ""): (name, index)
@@ -115,7 +115,7 @@ def element_names(model: Model) -> dict[str, tuple[str, tuple[int, ...]]]:
     }
 
 
-def build_model(like: Model, values: Float[Array | np.ndarray, " parameters"]) -> Any:
+def build_model(like: Parametrised, values: Float[Array | np.ndarray, " parameters"]) -> Any:
     """A model of the same class and shapes, from its parameters in one vector."""
     fields, start = {}, 0
     for name in like.parameters():
@@ -125,7 +125,7 @@ def build_model(like: Model, values: Float[Array | np.ndarray, " parameters"]) -
     return dataclasses.replace(like, **fields)
 
 
-def parameter_values(model: Model) -> _Vector:
+def parameter_values(model: Parametrised) -> _Vector:
     """A model's parameters in one vector."""
     if any(model.field_shapes().values()):
         raise ValueError(f"A fit needs one value for each parameter, got {model}.")

@@ -28,18 +28,6 @@ def template_and_ranges(model: type[Model] | Model, surface: Surface) -> tuple[M
         "variance_cap": max(short, long) ** 2 * 15,
     }
 
-    def typical(parameter: Parameter) -> tuple[float, float]:
-        if (level := levels.get(parameter.role or "")) is not None:
-            return level / 1.5, level * 1.5
-        if parameter.typical is not None:
-            return parameter.typical
-        lower, upper = parameter.domain.lower, parameter.domain.upper
-        if math.isfinite(upper - lower):
-            return lower + 0.1 * (upper - lower), upper - 0.1 * (upper - lower)
-        if math.isfinite(lower):
-            return lower + 0.1, lower + 2.0
-        return (upper - 2.0, upper - 0.1) if math.isfinite(upper) else (-0.5, 0.5)
-
     declared = model.parameters()
     if isinstance(model, Model):
         shapes, others = {name: np.shape(getattr(model, name)) for name in declared}, {}
@@ -47,12 +35,28 @@ def template_and_ranges(model: type[Model] | Model, surface: Surface) -> tuple[M
         length, others = model.structure(np.unique(surface.maturity))
         shapes = {name: (length,) * parameter.ndim for name, parameter in declared.items()}
     ends = {
-        name: np.array([np.full(shapes[name], end) for end in typical(declared[name])])
+        name: np.array(
+            [np.full(shapes[name], end) for end in typical_range(declared[name], levels)]
+        )
         for name in declared
     }
     if not isinstance(model, Model):
         model = model(**{name: pair.mean(axis=0) for name, pair in ends.items()}, **others)
     return model, np.concatenate([pair.reshape(2, -1).T for pair in ends.values()])
+
+
+def typical_range(parameter: Parameter, levels: dict[str, float]) -> tuple[float, float]:
+    """Around the level that the data give for its role, or as declared, or well in its domain."""
+    if (level := levels.get(parameter.role or "")) is not None:
+        return level / 1.5, level * 1.5
+    if parameter.typical is not None:
+        return parameter.typical
+    lower, upper = parameter.domain.lower, parameter.domain.upper
+    if math.isfinite(upper - lower):
+        return lower + 0.1 * (upper - lower), upper - 0.1 * (upper - lower)
+    if math.isfinite(lower):
+        return lower + 0.1, lower + 2.0
+    return (upper - 2.0, upper - 0.1) if math.isfinite(upper) else (-0.5, 0.5)
 
 
 def starting_points(

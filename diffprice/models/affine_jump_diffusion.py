@@ -13,7 +13,9 @@ from jaxtyping import Array, Complex, Float
 
 from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time
+from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel
 from diffprice.numerics.ode import solve_each
+from diffprice.numerics.taylor import derivatives_at_zero
 
 # Complex numbers as their real and imaginary parts, on which arithmetic vectorises.
 _Parts = Float[Array, "2 rows systems"]
@@ -49,12 +51,34 @@ class AffineDynamics(NamedTuple):
     ) = None
 
 
-class AffineJumpDiffusion(AffineModel):
+class AffineJumpDiffusion(AffineModel, PolynomialModel):
     """Duffie, Pan and Singleton (2000). A subclass declares parameters, and gives `dynamics`."""
 
     @abc.abstractmethod
     def dynamics(self) -> AffineDynamics:
         """The model's coefficients."""
+
+    def factors(self) -> list[Array]:
+        return list(self.dynamics().factors)
+
+    def characteristics(self, x: Any, *factors: Any) -> Characteristics:
+        _, drift, covariance, jump_rates, jump_moments = self.dynamics()
+
+        def affine(coefficients: Array) -> Any:
+            return sum(
+                (y * c for y, c in zip(factors, coefficients[1:], strict=True)), coefficients[0]
+            )
+
+        rows = [[affine(entry) for entry in row] for row in jnp.moveaxis(covariance, 0, -1)]
+        whole = Characteristics([-0.5 * rows[0][0], *map(affine, drift.T)], rows)
+        if jump_rates is None or jump_moments is None:
+            return whole
+        for kind, rates in enumerate(jump_rates.T):
+            transform = functools.partial(_price_jump, jump_moments, kind, len(factors))
+            moments = functools.partial(derivatives_at_zero, transform)
+            jumps = Jumps(affine(rates), [1] + [0] * len(factors), moments)
+            whole = whole.with_price_jumps(jumps, transform(jnp.ones(1, complex))[0].real - 1)
+        return whole
 
     def carry_back(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any
@@ -71,6 +95,13 @@ class AffineJumpDiffusion(AffineModel):
 
     def on_todays_state(self, loading: list[Exponent]) -> Exponent:
         return jnp.tensordot(self.dynamics().factors, jnp.stack(loading), 1)
+
+
+def _price_jump(jump_moments: Callable[[Array], Array], kind: int, factors: int, z: Array) -> Array:
+    """`E[exp(z jump)]` in the log price, or NaN if a factor jumps too: it has no moments here."""
+    only_price = jnp.abs(jump_moments(-jnp.eye(1 + factors, dtype=complex))[kind, 1:] - 1) < 1e-14
+    values = jump_moments(jnp.pad(z[None], [(0, factors), (0, 0)]))[kind]
+    return values * jnp.where(only_price.all(), 1.0, jnp.nan)
 
 
 def _riccati(dynamics: AffineDynamics, z: _Parts, y: _Parts) -> _Parts:

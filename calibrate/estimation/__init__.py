@@ -1,0 +1,1 @@
+"""A process's parameters from a time series of its own values."""
