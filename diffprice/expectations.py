@@ -1,7 +1,6 @@
 """The verbs for the exact moments of a polynomial process."""
 
 import functools
-import inspect
 from typing import Any
 
 import jax
@@ -87,9 +86,7 @@ def _checked_start(process: PolynomialProcess, start: Any, dimension: int) -> An
     name, today = type(process).__name__, None
     if isinstance(process, PolynomialModel):
         today = [0.0, *process.factors()]
-    named = inspect.signature(process.characteristics).parameters.values()
-    variadic = any(argument.kind is argument.VAR_POSITIONAL for argument in named)
-    own = len(today) if today else dimension if variadic else len(named)
+    own = process.dimension() or dimension
     if own != dimension:
         raise ValueError(f"{name} has {own} coordinates, but powers has {dimension}.")
     if start is None and today is None:

@@ -99,8 +99,11 @@ def gmm(
         template, known | dict(fixed or {}), bounds or {}, np.abs(parameter_values(template)) + 1e-8
     )
     size, free = states.shape[1], coordinates.free
-    # A first moment checks the number of columns, with a message.
-    dp.moments(template, np.zeros(size, int), 0.0, states[0])
+    if template.dimension() not in (None, size):
+        raise ValueError(
+            f"{kind.__name__} has {template.dimension()} coordinates, but series has {size} "
+            "column(s). A model needs its log price and each of its factors."
+        )
     if order is None:
         order = (4 if size == 1 else 3) if template.characteristics(*variables(size)).jumps else 2
     check_count(order, "order", 1, 6)

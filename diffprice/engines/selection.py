@@ -27,8 +27,8 @@ def select_engine(
     pair = f"{type(contract).__name__} under {type(model).__name__}"
     if not able:
         raise ValueError(
-            f"No engine can price {pair}: the model lacks a capability, such as a "
-            "characteristic function, that an engine for this contract needs."
+            f"No engine can price {pair}: the model lacks a capability, such as a characteristic "
+            "function, that an engine for this contract needs, or the contract has too many dates."
         )
     names = ", ".join(type(candidate).__name__ for candidate in able)
     raise ValueError(f"{type(engine).__name__} cannot price {pair}. Engines that can: {names}.")

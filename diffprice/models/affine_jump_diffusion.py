@@ -26,6 +26,7 @@ _TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-5
 # Below the first, an exponent is of no account, and solving on would be stiff. Above the second,
 # the moment overflows.
 _NEGLIGIBLE, _OVERFLOW = -45.0, 700.0
+_LOWEST_SHARE = 1e-3
 
 
 class AffineDynamics(NamedTuple):
@@ -83,14 +84,14 @@ class AffineJumpDiffusion(AffineModel, PolynomialModel):
     def carry_back(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any
     ) -> tuple[Exponent, Any]:
-        constant, *loadings = _solve(self.dynamics(), z, end - begin, loading, _TOLERANCE)
+        constant, *loadings = _solve(self.dynamics(), z, begin, end, loading, _TOLERANCE)
         return constant, loadings
 
     def stays_finite(
         self, power: Powers | None, begin: Time | float, end: Time, loading: Any
     ) -> Array:
         return jnp.isfinite(
-            _solve(self.dynamics(), power, end - begin, loading, _ROUGH_TOLERANCE)[0]
+            _solve(self.dynamics(), power, begin, end, loading, _ROUGH_TOLERANCE)[0]
         )
 
     def on_todays_state(self, loading: list[Exponent]) -> Exponent:
@@ -133,32 +134,43 @@ def _times(a: _Parts, b: _Parts) -> _Parts:
 
 
 def _solve(
-    dynamics: AffineDynamics, z: Array | None, t: Time, loading: Any, tolerance: float
+    dynamics: AffineDynamics,
+    z: Array | None,
+    begin: Time | float,
+    end: Time,
+    loading: Any,
+    tolerance: float,
 ) -> list[Exponent]:
-    """`(A, B)` after time `t`; NaN if it explodes or the solver fails. Forward mode only."""
+    """`(A, B)` at `begin`; NaN if it explodes or the solver fails. Forward mode only."""
     count = len(dynamics.factors)
     loadings = [loading] * count if isinstance(loading, float) else loading
-    arrays = jnp.broadcast_arrays(1.0 if z is None else z, t, 0.0, *loadings)
+    arrays = jnp.broadcast_arrays(1.0 if z is None else z, end - begin, 0.0, *loadings)
     power, time, *start = (x.ravel() for x in arrays)
 
     def slope(y: _Parts, data: tuple[_Parts, Array]) -> _Parts:
         own_power, own_time = data
         return own_time[None, None] * _riccati(dynamics, own_power, y)
 
-    def exponent(y: _Parts) -> Array:
-        return y[0, 0] + sum(factor * y[0, i + 1] for i, factor in enumerate(dynamics.factors))
+    def exponent(y: _Parts, share: float = 1.0) -> Array:
+        return y[0, 0] + share * sum(v * y[0, i + 1] for i, v in enumerate(dynamics.factors))
+
+    # From a later start the factors may be far lower than today's. A given loading relaxes, so it
+    # says nothing of how small the result will be.
+    trusted = 0.0 if z is None else 1.0 if isinstance(begin, float) else _LOWEST_SHARE
 
     def allowed(y: _Parts) -> Array:
         # The smaller the characteristic function already is, the fewer of its digits count.
-        return jnp.clip(tolerance * jnp.exp(-0.8 * exponent(y)), tolerance, _ROUGH_TOLERANCE)
+        return jnp.clip(
+            tolerance * jnp.exp(-0.8 * exponent(y, trusted)), tolerance, _ROUGH_TOLERANCE
+        )
 
     def settled(y: _Parts) -> Array:
-        return (exponent(y) < _NEGLIGIBLE) | (exponent(y) > _OVERFLOW)
+        return (exponent(y, trusted) < _NEGLIGIBLE) | (exponent(y) > _OVERFLOW)
 
     # The equation's own time scale falls as 1 / |z|.
     largest = jnp.abs(power) + jnp.abs(jnp.stack(start)).max(axis=0)
     first_step = lax.stop_gradient(0.1 / (1 + time * largest * jnp.sqrt(dynamics.covariance.max())))
     data = _split(power[None]), time
-    end = solve_each(slope, _split(jnp.stack(start)), data, first_step, allowed, settled)
-    end += jnp.where(exponent(end) > _OVERFLOW, jnp.nan, 0.0)[None, None]
-    return list(lax.complex(*end).reshape(count + 1, *arrays[0].shape))
+    last = solve_each(slope, _split(jnp.stack(start)), data, first_step, allowed, settled)
+    last += jnp.where(exponent(last) > _OVERFLOW, jnp.nan, 0.0)[None, None]
+    return list(lax.complex(*last).reshape(count + 1, *arrays[0].shape))

@@ -1,6 +1,7 @@
 """Capability: a generator that maps polynomials to polynomials of no higher degree."""
 
 import abc
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -47,6 +48,11 @@ class PolynomialProcess(Parametrised):
         It is called on symbols to read off the polynomials, and on arrays to evaluate them.
         """
 
+    def dimension(self) -> int | None:
+        """How many coordinates `characteristics` takes, or `None` if it takes any number."""
+        named = inspect.signature(self.characteristics).parameters.values()
+        return None if any(x.kind is x.VAR_POSITIONAL for x in named) else len(named)
+
     def departure(self) -> Float[Array, ""] | None:
         """A parameter that multiplies every term that is not a polynomial, if there are any.
 
@@ -61,3 +67,6 @@ class PolynomialModel(PolynomialProcess, Model):
     def factors(self) -> Sequence[Float[Array, ""]]:
         """Today's state, after `X`."""
         return ()
+
+    def dimension(self) -> int:
+        return 1 + len(self.factors())

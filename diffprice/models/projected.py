@@ -27,6 +27,7 @@ class _Resolution(NamedTuple):
 
 
 _USUAL, _FINER = _Resolution(32, 11.0), _Resolution(44, 13.0)
+_MOST_PECLET = 100.0
 # Where the range's ends are sought, in units of the factor's size.
 _DISTANCES = np.append(0.0, np.geomspace(1e-4, 1e3, 63))
 
@@ -114,6 +115,13 @@ class ProjectedModel(NumericalModel, PolynomialModel):
             covered = jnp.sum(jnp.clip(budget / costs, 0, 1) * jnp.diff(distance, axis=0), axis=0)
             return today + side * (covered + 0.1 * distance[1])
 
+        ends = jnp.stack([reach(-1), reach(1)])
+        # Without noise, nothing turns a drift back at an end, so go on to where the drift stops.
+        (drift, noise, *_), (pull, *_) = model._coefficients(ends), model._coefficients(today)
+        carried = np.array([[-1], [1]]) * drift * (ends[1:] - ends[:1]) > _MOST_PECLET * noise
+        carried &= ends == jnp.clip(ends, *model.factor_range())
+        ends = jnp.where(carried, today + (ends - today) * pull / (pull - drift), ends)
+
         # An end at the factor's own bound moves with the parameters.
         least, most = self.factor_range()
-        return jnp.maximum(reach(-1), least), jnp.minimum(reach(1), most)
+        return jnp.maximum(ends[0], least), jnp.minimum(ends[1], most)

@@ -54,7 +54,7 @@ def mixture_recurrence(
     """A mixture's polynomials, and each as a series in each component's.
 
     This is proposition 2.2 of Ackerer and Filipovic, normalised at each step so that nothing
-    overflows. The last `b` lacks a term, and no polynomial here uses it.
+    overflows. The last `b`, which no polynomial here uses, is a stand-in.
     """
 
     def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
@@ -67,4 +67,4 @@ def mixture_recurrence(
 
     zero = jnp.zeros_like(components.a)
     _, (a, b, series) = lax.scan(advance, (zero.at[:, 0].set(1.0), zero), length=zero.shape[1])
-    return Recurrence(a, b), series
+    return Recurrence(a, b.at[-1].set(b[-2])), series

@@ -117,7 +117,7 @@ def heston_gradients(*panels: Axes) -> str:
     """Figure 5: the weight stays that of the reference parameters."""
     option, found = dp.European(1.0, MONTH), []
     engine = dp.Expansion(20, _HESTON_ENGINE.series(option, HESTON, MARKET).weight, tolerance=0.1)
-    target = dp.price(option, HESTON, MARKET)
+    target = dp.price(option, HESTON, MARKET, engine)
     slope = jax.jit(jax.grad(lambda m: (dp.price(option, m, MARKET, engine) - target) ** 2))
     ranges = {"theta": np.linspace(0.01, 0.07, 25), "rho": np.linspace(-0.9, -0.1, 25)}
     for axes, (name, values) in zip(panels, ranges.items(), strict=True):
@@ -127,9 +127,9 @@ def heston_gradients(*panels: Axes) -> str:
         axes.axhline(0, color="0.6", linestyle=":")
         axes.axvline(float(getattr(HESTON, name)), color="0.6")
         _label(axes, f"5. The squared error's slope in {name}", name)
-        crossings = values[1:][np.diff(np.sign(slopes)) != 0]
-        found.append(f"{name} {crossings.round(3).tolist()}")
-    return f"the slope changes sign just before {', '.join(found)}"
+        away = np.round(values - getattr(HESTON, name), 9)
+        found.append(f"{name} {np.mean(slopes[away != 0] * away[away != 0] > 0):.0%}")
+    return f"descent leads towards the reference at these shares of points: {', '.join(found)}"
 
 
 def heston_times(left: Axes, right: Axes) -> str:

@@ -27,7 +27,7 @@ def jacobi_weights() -> tuple[dp.GaussianWeight, dp.GaussianWeight]:
 def one_step_weight(components: int, extended: bool) -> dp.QuantisedWeight:
     """The paper's GM, or GM+ with a component that matches the 20th moment.
 
-    Its figures show that the quantiser has one point fewer than it says, in GM as well as GM+.
+    The first rows of its tables come out with a quantiser of one point fewer, in GM too.
     """
     share = 0.05 if extended else 0.0
     return dp.QuantisedWeight(

@@ -30,6 +30,11 @@ MODELS = [
         0.1,
     ),
 ]
+PROJECTED = [
+    dp.Jacobi(0.04, 1.5, 0.05, 0.4, -0.6, 0.005, 0.3),
+    dp.HullWhite(0.2, 2.0, 0.22, 0.1, 0.3, -0.5),
+    dp.GarchDiffusion(0.04, 2.0, 0.05, -0.004, 0.8, 0.0),
+]
 
 
 def named(part):

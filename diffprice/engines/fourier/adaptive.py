@@ -29,7 +29,6 @@ _PRICE_PANELS, _VOL_PANELS = 9, 7
 _VOL_SLACK = 1000
 # An integral is also taken to this many tolerances of its own size, however small that is.
 _RELATIVE_SLACK = 10
-_NUMERICAL_PANELS, _NUMERICAL_NOISE = 7, 3e-8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,9 +45,7 @@ class _Filon(Method):
         goal = quadrature.Goal(panels, absolute, _RELATIVE_SLACK * batch.tolerance)
         if isinstance(batch.model, NumericalModel):
             # Narrower panels would only follow its errors.
-            goal = quadrature.Goal(
-                _NUMERICAL_PANELS, absolute, jnp.array(jnp.inf), _NUMERICAL_NOISE
-            )
+            goal = quadrature.Goal(7, absolute, jnp.array(jnp.inf), noise=3e-8, steps=25)
 
         def step(state: tuple[quadrature.Progress, Array]) -> tuple[quadrature.Progress, Array]:
             before, total = state

@@ -19,8 +19,6 @@ from diffprice.numerics import complex_math, filon
 _Rows = Float[Array, " rows"]
 _Panelwise = Float[Array, "panels rows"]
 
-# The last step takes all that is left, and its error estimate says how that went.
-_MOST_STEPS = 400
 # A larger change in the exponent between two samples could hide a peak between them.
 _STEEPEST = 8.0
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -37,6 +35,8 @@ class Goal(NamedTuple):
     """The error allowed in it, and in gamma's integral, as a share of their own size."""
     noise: float = 8 * _EPSILON
     """The least relative error in the samples."""
+    steps: int = 400
+    """The last takes all that is left, and its error estimate says how that went."""
 
 
 class Progress(NamedTuple):
@@ -65,7 +65,7 @@ def advance(
     batch: Batch, contour: Contour, goal: Goal, progress: Progress
 ) -> tuple[Progress, filon.Integrand]:
     """Take one step. Returns the new state and the integrand, which is 0 on rejected panels."""
-    last_step = progress.steps >= _MOST_STEPS - 1
+    last_step = progress.steps >= goal.steps - 1
     room = (progress.end - progress.position) * (1 / goal.panels)
     finishing = last_step | (room <= progress.stride * 1.001)
     stride = jnp.where(finishing, room, progress.stride)

@@ -19,7 +19,7 @@ from diffprice.numerics.autodiff import Scalars, elementwise_differentiable
 _Options = Float[Array, " options"]
 _Rows = Float[Array, " rows"]
 
-_ERROR_PROBES = np.geomspace(0.3, 1e5, 16)
+_ERROR_PROBES = np.geomspace(0.1, 1e5, 16)
 
 
 class Inputs(NamedTuple):
