@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import TypeVar
 
 import diffprice as dp
-from diffprice.models.base import Model
+from diffprice.models.base import Model, MultiAssetModel
 
 _Base = TypeVar("_Base")
 
@@ -35,7 +35,11 @@ def class_named(name: str, base: type[_Base]) -> type[_Base]:
 
 def model_named(name: str) -> type[Model]:
     """One of the package's models, whatever the case and punctuation."""
-    models = {key.lower(): value for key, value in _exported(Model).items()}
+    models = {
+        key.lower(): value
+        for key, value in _exported(Model).items()
+        if not issubclass(value, MultiAssetModel)
+    }
     key = "".join(filter(str.isalnum, name.lower()))
     if key not in models:
         raise ValueError(f"There is no model {name!r}. The models are {', '.join(models)}.")

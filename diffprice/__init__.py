@@ -7,6 +7,8 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from diffprice.contracts.extremes import Barrier, Bermudan, Lookback
+from diffprice.contracts.multi_asset import AsianDigital, MultiDigital, TripleObligation
 from diffprice.contracts.paths import Asian, PathPayoff
 from diffprice.contracts.polynomial import PolynomialOption
 from diffprice.contracts.vanilla import AssetOrNothing, Digital, European, ForwardStart
@@ -16,6 +18,8 @@ from diffprice.engines.closed_form import ClosedForm
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
+from diffprice.engines.montecarlo.control import PolynomialControl
+from diffprice.engines.montecarlo.engine import MonteCarlo
 from diffprice.engines.polynomial.expansion import Expansion
 from diffprice.engines.polynomial.quantised import QuantisedWeight
 from diffprice.engines.polynomial.weights import GammaWeight, GaussianWeight
@@ -34,6 +38,7 @@ from diffprice.models.jacobi import Jacobi
 from diffprice.models.jump_diffusions import Kou, Merton
 from diffprice.models.levy import LevyModel
 from diffprice.models.mixture import LognormalMixture
+from diffprice.models.multi_black_scholes import MultiBlackScholes
 from diffprice.models.pearson import CIR, JacobiProcess, OrnsteinUhlenbeck
 from diffprice.models.piecewise_heston import PiecewiseHeston
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel, PolynomialProcess
@@ -42,6 +47,7 @@ from diffprice.models.stein_stein import SteinStein
 from diffprice.models.two_factor_bates import TwoFactorBates
 from diffprice.pricing import PricingError, evaluate, price
 from diffprice.sensitivities import Greeks, greeks
+from diffprice.simulation import simulate, step_bias, upper_bound
 
 __all__ = [
     "CGMY",
@@ -53,8 +59,11 @@ __all__ = [
     "AffineDynamics",
     "AffineJumpDiffusion",
     "Asian",
+    "AsianDigital",
     "AssetOrNothing",
+    "Barrier",
     "Bates",
+    "Bermudan",
     "BlackScholes",
     "CharacteristicModel",
     "Characteristics",
@@ -79,12 +88,17 @@ __all__ = [
     "LevyModel",
     "LogStable",
     "LognormalMixture",
+    "Lookback",
     "Market",
     "Meixner",
     "Merton",
+    "MonteCarlo",
+    "MultiBlackScholes",
+    "MultiDigital",
     "OrnsteinUhlenbeck",
     "PathPayoff",
     "PiecewiseHeston",
+    "PolynomialControl",
     "PolynomialModel",
     "PolynomialOption",
     "PolynomialProcess",
@@ -93,6 +107,7 @@ __all__ = [
     "Result",
     "Status",
     "SteinStein",
+    "TripleObligation",
     "TwoFactorBates",
     "VarianceGamma",
     "VarianceOption",
@@ -106,4 +121,7 @@ __all__ = [
     "parameter",
     "path_moments",
     "price",
+    "simulate",
+    "step_bias",
+    "upper_bound",
 ]

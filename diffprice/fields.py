@@ -139,6 +139,12 @@ def check_count(value: Any, name: str, least: int, most: int) -> None:
         raise ValueError(f"{name} must be a whole number from {least} to {most}, got {value!r}.")
 
 
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    """Raise `ValueError` unless this is one of some words."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
 @dataclass_transform(field_specifiers=(field, eqx.field), frozen_default=True)
 class Checked(eqx.Module):
     """A module whose declared fields are converted and checked when it is built.
@@ -158,7 +164,8 @@ class Checked(eqx.Module):
             if not isinstance(value, self.nested.get(name, ())):
                 array = as_float64(value, f"{type(self).__name__}.{name}")
                 if array.ndim < ndim:
-                    raise ValueError(f"{type(self).__name__}.{name} must be a vector, got {value}.")
+                    kind = "a vector" if ndim == 1 else "a matrix"
+                    raise ValueError(f"{type(self).__name__}.{name} must be {kind}, got {value}.")
                 object.__setattr__(self, name, array)
         self.check()
 

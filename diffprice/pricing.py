@@ -14,7 +14,7 @@ from diffprice.engines.batching import each_option
 from diffprice.engines.selection import select_engine
 from diffprice.fields import broadcast_shape
 from diffprice.market import Market
-from diffprice.models.base import Model
+from diffprice.models.base import Model, MultiAssetModel
 
 _REMEDIES = {
     Status.INVALID_INPUT: "an input is outside its domain. Check the values that were traced",
@@ -99,6 +99,21 @@ def require_float64() -> None:
         )
 
 
+def check_assets(model: Model, market: Market) -> None:
+    """With several assets, the market's arrays must be for them."""
+    if isinstance(model, MultiAssetModel):
+        shapes, each = market.field_shapes(), (model.assets(),)
+        if (
+            shapes["spot"] != each
+            or shapes.get("rate")
+            or shapes.get("dividend", ()) not in ((), each)
+        ):
+            raise ValueError(
+                f"{type(model).__name__} has {each[0]} assets. Market.spot must have one number for "
+                f"each, the dividend one or that many, and the rate one, got shapes {shapes}."
+            )
+
+
 def pose(
     contract: Contract, model: Model, market: Market, engine: Engine[Any, Any] | None
 ) -> Problem:
@@ -109,6 +124,7 @@ def pose(
     require(market, Market, "market", "Market(spot, rate, dividend)")
     if engine is not None:
         require(engine, Engine, "engine", "Fourier()")
+    check_assets(model, market)
     engine = select_engine(contract, model, engine)
     return Problem(contract, model, market, engine, engine.prepare(contract))
 
@@ -119,19 +135,23 @@ def solve(problem: Problem) -> Result:
     # Leaves put in by `jax.tree.map` or `eqx.tree_at` have skipped the constructors' conversion.
     parts = jax.tree.map(lambda x: jnp.asarray(x, np.float64), problem[:4])
     contract, model, market, engine = parts
-    shape = broadcast_shape(contract.field_shapes() | model.field_shapes() | market.field_shapes())
+    # With several assets, a market's arrays are for the assets and not for the options.
+    varying = parts[:2] if isinstance(model, MultiAssetModel) else parts[:3]
+    shape = broadcast_shape({k: v for part in varying for k, v in part.field_shapes().items()})
     if 0 in shape:
         return Result(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape, int))
+
+    def alone(contract: Contract, model: Model, market: Market = market) -> Result:
+        return engine.evaluate(contract, model, market, engine.prepare(contract))
+
     if any(model.field_shapes().values()) or not engine.shares_work(contract):
-        result = each_option(
-            lambda one, *rest: engine.evaluate(one, *rest, engine.prepare(one)),
-            *parts[:3],
-            most_at_once=engine.most_at_once,
-        )
+        result = each_option(alone, *varying, in_turn=engine.in_turn)
     else:
         result = engine.evaluate(contract, model, market, problem.prepared)
 
-    valid = jnp.stack([jnp.broadcast_to(part.is_valid(), shape) for part in parts]).all(axis=0)
+    checks = [part.is_valid() for part in parts]
+    checks[2] = checks[2] if len(varying) == 3 else checks[2].all()
+    valid = jnp.stack([jnp.broadcast_to(check, shape) for check in checks]).all(axis=0)
     finite = jnp.isfinite(result.value) & ~jnp.isnan(result.error)
     explained = result.status > Status.TOLERANCE_NOT_MET.value
     status = jnp.where(finite | explained, result.status, Status.NOT_FINITE.value)
@@ -139,6 +159,7 @@ def solve(problem: Problem) -> Result:
         result.value * jnp.where(valid, 1.0, jnp.nan),
         jnp.where(valid, jax.lax.stop_gradient(result.error), jnp.nan),
         jnp.where(valid, status, Status.INVALID_INPUT.value).astype(int),
+        result.replicates,
     )
 
 

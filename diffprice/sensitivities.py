@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from diffprice.contracts.base import Contract
-from diffprice.engines.base import Engine
+from diffprice.engines.base import Engine, standard_error
 from diffprice.market import Market
-from diffprice.models.base import Model
-from diffprice.pricing import Problem, pose, raise_on_failure, trusted_value
+from diffprice.models.base import Model, MultiAssetModel
+from diffprice.pricing import Problem, pose, raise_on_failure, solve
 
 _Options = Float[Array, "*options"]
 
@@ -31,6 +31,10 @@ class Greeks(eqx.Module):
         vanna: To the spot and today's volatility.
         volga: To today's volatility, twice.
         model: A model whose fields hold the derivative to each parameter.
+        error: Under Monte Carlo, `Greeks` that hold each one's standard error.
+
+    With several assets, delta and vega have a last axis for them, and gamma, vanna (spot by
+    volatility) and volga have two.
     """
 
     price: _Options
@@ -42,9 +46,11 @@ class Greeks(eqx.Module):
     vanna: _Options
     volga: _Options
     model: Any
+    error: "Greeks | None" = None
 
     def __repr__(self) -> str:
-        lines = (f"  {f.name}={getattr(self, f.name)},\n" for f in dataclasses.fields(self))
+        names = (f.name for f in dataclasses.fields(self) if f.name != "error")
+        lines = (f"  {name}={getattr(self, name)},\n" for name in names)
         return f"Greeks(\n{''.join(lines)})"
 
 
@@ -64,13 +70,22 @@ def _greeks(problem: Problem) -> tuple[Greeks, Int[Array, "*options"]]:
     # derivatives at once.
     contract, model, market = problem[:3]
     has_vol = model.with_vol_shift(0.0) is not None
+    assets = (model.assets(),) if isinstance(model, MultiAssetModel) else ()
 
-    def spot_and_vol_shifted(shift: Array) -> Array:
-        moved = model.with_vol_shift(shift[1]) if has_vol else model
-        return trusted_value(problem._replace(model=moved, market=market.shifted(spot=shift[0])))[0]
+    def estimates(problem: Problem) -> tuple[Array, Array]:
+        """Independent ones along the first axis, or just the price, and the status."""
+        result = solve(problem)
+        each = result.value[..., None] if result.replicates is None else result.replicates
+        return jnp.moveaxis(
+            each * jnp.where(result.ok, 1.0, jnp.nan)[..., None], -1, 0
+        ), result.status
 
-    def slopes(shift: Array) -> tuple[Array, Array]:
-        return (jax.jacfwd(spot_and_vol_shifted)(shift),) * 2
+    def spot_and_vol_shifted(spot: Array, vol: Array) -> Array:
+        moved = model.with_vol_shift(vol) if has_vol else model
+        return estimates(problem._replace(model=moved, market=market.shifted(spot=spot)))[0]
+
+    def slopes(*shifts: Array) -> tuple[Any, Any]:
+        return (jax.jacfwd(spot_and_vol_shifted, (0, 1))(*shifts),) * 2
 
     def rest_shifted(time: Array, rate: Array, parameters: Model) -> tuple[Array, Any]:
         moved = problem._replace(
@@ -80,26 +95,22 @@ def _greeks(problem: Problem) -> tuple[Greeks, Int[Array, "*options"]]:
             ),
             market=market.shifted(rate=rate),
         )
-        value, status = trusted_value(moved)
+        value, status = estimates(moved)
         return value, (value, status)
 
-    second, first = jax.jacfwd(slopes, has_aux=True)(jnp.zeros(2))
+    ((gamma, vanna), (_, volga)), (delta, vega) = jax.jacfwd(slopes, (0, 1), has_aux=True)(
+        jnp.zeros(assets), jnp.zeros(assets)
+    )
     (theta, rho, to_model), (value, status) = jax.jacfwd(rest_shifted, (0, 1, 2), has_aux=True)(
         0.0, 0.0, _no_shift(model)
     )
-    if_vol = 1.0 if has_vol else jnp.nan
-    result = Greeks(
-        price=value,
-        delta=first[..., 0],
-        gamma=second[..., 0, 0],
-        theta=theta,
-        rho=rho,
-        vega=first[..., 1] * if_vol,
-        vanna=second[..., 0, 1] * if_vol,
-        volga=second[..., 1, 1] * if_vol,
-        model=to_model,
-    )
-    return result, status
+    to_vol = (x * (1.0 if has_vol else jnp.nan) for x in (vega, vanna, volga))
+    each = Greeks(value, delta, gamma, theta, rho, *to_vol, to_model)
+    means = jax.tree.map(lambda x: x.mean(axis=0), each)
+    if len(value) == 1:
+        return means, status
+    errors = jax.tree.map(lambda x: standard_error(x, 0), each)
+    return dataclasses.replace(means, error=errors), status
 
 
 def _no_shift(model: Model) -> Model:

@@ -82,8 +82,8 @@ class VariancePayoff(Contract):
         """The amount that an engine's tolerance is relative to."""
 
 
-class PathContract(Contract):
-    """Capability: pays, at maturity, a function of the underlying on some dates."""
+class Monitored(Contract):
+    """Depends on the underlying before maturity."""
 
     @abc.abstractmethod
     def date_count(self) -> int | None:
@@ -92,6 +92,10 @@ class PathContract(Contract):
     @abc.abstractmethod
     def times(self) -> Float[Array, "*options dates"]:
         """The dates, in years."""
+
+
+class PathFunction(Monitored):
+    """Capability: pays, at maturity, a function of the underlying on some dates."""
 
     @abc.abstractmethod
     def path_payoff(self, path: Float[Array, " dates"]) -> Float[Array, ""]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffprice.contracts.base import PathContract
+from diffprice.contracts.base import Monitored, PathFunction
 from diffprice.fields import (
     FLAG,
     NON_NEGATIVE,
@@ -32,7 +32,7 @@ class Evenly(Checked):
         return str(self.count)
 
 
-class Scheduled(PathContract):
+class Scheduled(Monitored):
     """Has `dates`: `None` for continuous monitoring, a count, or times along the last axis."""
 
     nested: ClassVar[dict[str, Any]] = {"dates": (Evenly, type(None))}
@@ -75,27 +75,41 @@ class Scheduled(PathContract):
         return eqx.tree_at(lambda contract: contract.dates, older, self.times() - time)
 
 
-class Asian(Scheduled):
-    """`Asian(strike, maturity, dates=None, call=True, geometric=False)`, on an average."""
+class Asian(Scheduled, PathFunction):
+    """`Asian(strike, maturity, dates=None, call=True, geometric=False)`, on an average.
+
+    With several assets it is a basket, whose `weights` are equal by default.
+    """
+
+    nested: ClassVar[dict[str, Any]] = Scheduled.nested | {"weights": type(None)}
 
     strike: Numbers = field(POSITIVE)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
     dates: Any = field(NON_NEGATIVE, default=None, ndim=1)
     call: Numbers = field(FLAG, default=True)
     geometric: Numbers = field(FLAG, default=False)
+    weights: Any = field(NON_NEGATIVE, default=None, kw_only=True, ndim=1)
+
+    def basket(self, assets: int) -> Float[Array, " assets"]:
+        """Each asset's weight."""
+        if self.weights is not None and len(self.weights) != assets:
+            raise ValueError(f"Asian has {len(self.weights)} weights for {assets} asset(s).")
+        return jnp.full(assets, 1 / assets) if self.weights is None else jnp.asarray(self.weights)
 
     def path_payoff(self, path: _Path) -> Float[Array, ""]:
-        average = jnp.where(self.geometric > 0.5, jnp.exp(jnp.log(path).mean()), path.mean())
+        (weight,), geometric = self.basket(1), self.geometric > 0.5
+        average = jnp.where(geometric, jnp.exp(weight * jnp.log(path).mean()), weight * path.mean())
         return jnp.maximum(jnp.where(self.call > 0.5, 1, -1) * (average - self.strike), 0.0)
 
     def scales(self) -> tuple[Array, Array]:
-        return self.strike, self.strike
+        degree = jnp.where(self.geometric > 0.5, self.basket(1)[0], 1.0)
+        return self.strike, self.strike ** (1 / degree)
 
 
-class PathPayoff(Scheduled):
+class PathPayoff(Scheduled, PathFunction):
     """`PathPayoff(payoff, maturity, dates)` pays `payoff(path)`, a JAX function of one path.
 
-    Each new function is compiled anew, so define it once.
+    A path has a price for each date, or with several assets a row of them. Each new function is compiled anew, so define it once.
     """
 
     payoff: Callable[[_Path], ArrayLike] = eqx.field(static=True)

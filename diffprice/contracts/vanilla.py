@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffprice.contracts.base import Legs, PathContract, TerminalPayoff
+from diffprice.contracts.base import Legs, PathFunction, TerminalPayoff
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, array_module, field
 
 _Values = Float[Array, "..."]
@@ -56,7 +56,7 @@ class AssetOrNothing(_Struck):
     tilt: ClassVar[int] = 1
 
 
-class ForwardStart(_Struck, PathContract):
+class ForwardStart(_Struck, PathFunction):
     """`ForwardStart(strike, maturity, call=True, *, start)`: a strike that is set at `start`.
 
     The call pays `max(S(maturity) - strike S(start), 0)`, so a `strike` of 1 is at the money.

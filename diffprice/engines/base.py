@@ -38,11 +38,23 @@ class Status(enum.IntEnum):
 
 
 class Result(eqx.Module):
-    """Per option: the `value`, an estimate of its absolute `error`, and a `Status` code."""
+    """Per option: the `value`, an estimate of its absolute `error`, and a `Status` code.
+
+    Under Monte Carlo, `replicates` has independent estimates along its last axis. The value is
+    their mean, and the error that mean's standard error.
+    """
 
     value: Float[Array, "*options"]
     error: Float[Array, "*options"]
     status: Int[Array, "*options"]
+    replicates: Float[Array, "*options groups"] | None = None
+
+    @classmethod
+    def of_replicates(cls, replicates: Float[Array, "*options groups"]) -> "Result":
+        """From independent estimates."""
+        value = replicates.mean(axis=-1)
+        status = jnp.full(value.shape, Status.OK.value)
+        return cls(value, standard_error(replicates, -1), status, replicates)
 
     @property
     def ok(self) -> Bool[Array, "*options"]:
@@ -53,11 +65,17 @@ class Result(eqx.Module):
         return f"Result(value={self.value}, error={self.error}, status={self.status})"
 
 
+def standard_error(replicates: Array, axis: int) -> Array:
+    """Of the mean along an axis, and never less than its rounding."""
+    fixed = lax.stop_gradient(replicates)
+    return fixed.std(axis, ddof=1) / fixed.shape[axis] ** 0.5 + 1e-14 * jnp.abs(fixed).mean(axis)
+
+
 class Engine(Checked, Generic[ContractType, ModelType]):
     """A numerical method and its settings."""
 
-    most_at_once: ClassVar[int | None] = None
-    """How many options that share no work fit in memory together; `None` for any number."""
+    in_turn: ClassVar[bool] = False
+    """Whether options that share no work are too large to be priced side by side."""
 
     @classmethod
     @abc.abstractmethod

@@ -1,10 +1,10 @@
 """Sharing work among the options of a book, or pricing them one by one."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,27 +105,50 @@ def by_expiry(function: Callable[..., Any], options: tuple[Any, ...], layout: La
     return repeat(add_run, opens.sum(), most, empty)
 
 
+class Rows(NamedTuple):
+    """Contracts, models or markets, with the fields that differ between options as flat columns."""
+
+    parts: tuple[Any, ...]
+    columns: list[dict[str, Array]]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, *parts: Checked) -> "Rows":
+        """Broadcast and flatten. What all options share is left in the parts."""
+        shapes = [{name: s for name, s in part.field_shapes().items() if s} for part in parts]
+        shape = broadcast_shape({name: s for named in shapes for name, s in named.items()})
+
+        def column(part: Checked, name: str) -> Array:
+            whole = jnp.broadcast_to(getattr(part, name), shape + part.own_shape(name))
+            return whole.reshape(math.prod(shape), *part.own_shape(name))
+
+        columns = [{n: column(p, n) for n in named} for p, named in zip(parts, shapes, strict=True)]
+        return cls(parts, columns, shape)
+
+    def map(self, function: Callable[..., Any], *more: Any, in_turn: bool = False) -> Any:
+        """Stack `function(*one option's parts, *its rows of more)`."""
+
+        def one(row: tuple[Any, ...]) -> Any:
+            pairs = zip(self.parts, row[0], strict=True)
+            return function(*(with_fields(part, **new) for part, new in pairs), *row[1:])
+
+        rows = self.columns, *more
+        return lax.map(one, rows) if in_turn else jax.vmap(one)(rows)
+
+
 def each_option(
-    function: Callable[..., PyTree[Array]], *parts: Checked, most_at_once: int | None = None
+    function: Callable[..., PyTree[Array]], *parts: Checked, in_turn: bool = False
 ) -> Any:
     """Call `function` on each option's own contract, model or market, sharing what is common."""
-    shapes = [{name: s for name, s in part.field_shapes().items() if s} for part in parts]
-    shape = broadcast_shape({name: s for named in shapes for name, s in named.items()})
-    if not shape:
+    rows = Rows.of(*parts)
+    if not rows.shape:
         return function(*parts)
+    results = rows.map(function, in_turn=in_turn)
+    return jax.tree.map(lambda x: x.reshape(rows.shape + x.shape[1:]), results)
 
-    def column(part: Checked, name: str) -> Array:
-        whole = jnp.broadcast_to(getattr(part, name), shape + part.own_shape(name))
-        return whole.reshape(math.prod(shape), *part.own_shape(name))
 
-    def one(row: list[dict[str, Array]]) -> Any:
-        return function(*(dataclasses.replace(p, **new) for p, new in zip(parts, row, strict=True)))
-
-    rows = [
-        {name: column(p, name) for name in named} for p, named in zip(parts, shapes, strict=True)
-    ]
-    if most_at_once is None:
-        results = jax.vmap(one)(rows)
-    else:
-        results = lax.map(one, rows, batch_size=most_at_once if most_at_once > 1 else None)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+def with_fields(part: Any, **new: Array) -> Any:
+    """With some fields replaced, and no checks while the others are still columns."""
+    if not new:
+        return part
+    return eqx.tree_at(lambda part: [getattr(part, name) for name in new], part, list(new.values()))

@@ -8,6 +8,7 @@ from diffprice.engines.closed_form import ClosedForm
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
+from diffprice.engines.montecarlo.engine import MonteCarlo
 from diffprice.engines.polynomial.expansion import Expansion
 from diffprice.models.base import Model
 
@@ -25,10 +26,19 @@ def select_engine(
     if engine is None and able:
         return able[0]
     pair = f"{type(contract).__name__} under {type(model).__name__}"
-    if not able:
+    names = [type(candidate).__name__ for candidate in able]
+    if MonteCarlo.serves(contract, model):
+        names.append("MonteCarlo")
+    if not names:
         raise ValueError(
             f"No engine can price {pair}: the model lacks a capability, such as a characteristic "
-            "function, that an engine for this contract needs, or the contract has too many dates."
+            "function or a simulation scheme, that an engine for this contract needs."
         )
-    names = ", ".join(type(candidate).__name__ for candidate in able)
-    raise ValueError(f"{type(engine).__name__} cannot price {pair}. Engines that can: {names}.")
+    if engine is None:
+        raise ValueError(
+            f"Only simulation can price {pair}, and it needs a key: pass "
+            "engine=MonteCarlo(jax.random.key(0))."
+        )
+    raise ValueError(
+        f"{type(engine).__name__} cannot price {pair}. Engines that can: {', '.join(names)}."
+    )

@@ -45,7 +45,7 @@ def parameter(
     *,
     typical: tuple[Any, Any] | None = None,
     role: Role | None = None,
-    ndim: Literal[0, 1] = 0,
+    ndim: Literal[0, 1, 2] = 0,
 ) -> Any:
     """Declare a parameter of a model.
 
@@ -55,7 +55,7 @@ def parameter(
         role: Marks today's or the long-run volatility or variance, or a bound on the variance.
             Calibration starts these from the quotes, and vega is the derivative to today's. In a
             Levy model without a volatility, `"activity"` marks the factor of the whole exponent.
-        ndim: 1 for a vector.
+        ndim: 1 for a vector, and 2 for a matrix.
     """
     return field(domain, ndim=ndim, parameter=Parameter(domain, typical, role, ndim))
 
@@ -151,3 +151,19 @@ class LognormalModel(Model):
     @abc.abstractmethod
     def average_vol(self, maturity: Float[Array, "*shape"]) -> Float[Array, "*#shape"]:
         """The standard deviation of `X`, over the square root of the maturity."""
+
+
+class MultiAssetModel(Model):
+    """Capability: several assets whose log prices are jointly normal."""
+
+    @abc.abstractmethod
+    def assets(self) -> int:
+        """How many."""
+
+    @abc.abstractmethod
+    def average_vols(self) -> Float[Array, " assets"]:
+        """Each one's deviation over a year."""
+
+    @abc.abstractmethod
+    def correlation_root(self) -> Float[Array, "assets assets"]:
+        """The Cholesky factor of their correlation."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,8 +13,10 @@ from diffprice.models.base import Exponent, Powers, Time, parameter
 from diffprice.models.heston import Heston, SquareRootVariance
 from diffprice.models.jumps import LognormalJumps
 from diffprice.models.polynomial import Characteristics, Jumps
+from diffprice.models.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.numerics.complex_math import log_remainder, reciprocal
 from diffprice.numerics.polynomial import all_powers
+from diffprice.numerics.variates import gamma
 
 
 # Dataclasses gather fields from the last base to the first, so Heston's come first.
@@ -27,6 +30,18 @@ class Bates(LognormalJumps, SquareRootVariance):
     def characteristics(self, x: Any, v: Any) -> Characteristics:
         jumps = Jumps(self.jump_rate, [1, 0], self.jump_moments)
         return self.part(Heston).characteristics(x, v).with_price_jumps(jumps, self.mean_growth())
+
+    def noises(self) -> tuple[int, int]:
+        return 1, 1
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        factors, move = in_steps(self.step, factors, begin, length, noise)
+        _, jumps = self.drawn_jumps(
+            self.jump_rate * length, noise.once[0], noise.least_rate * length
+        )
+        return factors, move.then(jumps)
 
     def carry_back(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any
@@ -58,6 +73,26 @@ class SVCJ(LognormalJumps, SquareRootVariance):
     def characteristics(self, x: Any, v: Any) -> Characteristics:
         jumps = Jumps(self.jump_rate, [1, 1], self._joint_moments)
         return self.part(Heston).characteristics(x, v).with_price_jumps(jumps, self._growth())
+
+    def noises(self) -> tuple[int, int]:
+        return 3, 0
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        def step(v: Factors, time: Scalar, dt: Scalar, normals: Factors) -> tuple[Factors, Move]:
+            count, jumps = self.drawn_jumps(self.jump_rate * dt, normals[1], noise.least_rate * dt)
+            key = jax.random.fold_in(
+                noise.key, jnp.round((time - begin) / (dt + 1e-300)).astype(int)
+            )
+            rise = self.variance_jump_mean * gamma(count, normals[2], key)[0]
+            drift = self.jump_rate * dt * (self._growth() - self.mean_growth())
+            # A jump comes in the middle of its step, on average.
+            v, move = self.step(v + 0.5 * rise[None], time, dt, normals)
+            jumps = jumps._replace(mean=jumps.mean + self.jump_rho * rise - drift)
+            return v + 0.5 * rise[None], move.then(jumps)
+
+        return in_steps(step, factors, begin, length, noise)
 
     def _growth(self) -> Array:
         return (1 + self.mean_growth()) / (1 - self.variance_jump_mean * self.jump_rho) - 1

@@ -28,6 +28,9 @@ class BlackScholes(BrownianPart, LognormalModel, LevyModel):
     def characteristics(self, x: Any) -> Characteristics:
         return Characteristics([-0.5 * self.vol**2], [[self.vol**2]])
 
+    def noises(self) -> tuple[int, int]:
+        return 0, 0
+
     def levy_exponent(self, z: Exponent) -> Exponent:
         return 0.5 * self.vol**2 * z * z
 

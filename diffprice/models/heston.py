@@ -9,6 +9,8 @@ from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time, parameter
 from diffprice.models.polynomial import Characteristics, PolynomialModel
 from diffprice.models.riccati import Riccati
+from diffprice.models.schemes import heston_step
+from diffprice.models.stepping import Factors, Move, Noise, Scalar, in_steps
 
 
 class SquareRootVariance(AffineModel, PolynomialModel):
@@ -31,6 +33,16 @@ class SquareRootVariance(AffineModel, PolynomialModel):
     def factors(self) -> list[Array]:
         return [self.v0]
 
+    def spot_variance(self, factors: Factors) -> Array:
+        return factors[0]
+
+    def step(self, v: Factors, _: Scalar, dt: Scalar, normals: Factors) -> tuple[Factors, Move]:
+        """Of the variance's diffusion, and the price's."""
+        after, move = heston_step(
+            v[0], dt, normals[0], self.kappa, self.theta, self.sigma, self.rho
+        )
+        return after[None], move
+
     def feller_excess(self) -> Float[Array, ""]:
         """`sigma**2 - 2 kappa theta`. Where it is positive, the variance can reach 0."""
         return self.sigma**2 - 2 * self.kappa * self.theta
@@ -52,6 +64,11 @@ class Heston(SquareRootVariance):
             drift=[-v / 2, self.kappa * (self.theta - v)],
             covariance=[[v, shared], [shared, self.sigma**2 * v]],
         )
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        return in_steps(self.step, factors, begin, length, noise)
 
     def carry_back(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any

@@ -41,6 +41,9 @@ class Jacobi(ProjectedModel):
     def factor_range(self) -> tuple[Array, Array]:
         return self.v_min, self.v_max
 
+    def walls(self) -> list[tuple[Array, Array]]:
+        return [self.factor_range()]
+
     def has_moment(self, power: Powers, maturity: Time) -> Array:
         """All are finite, but the projection keeps its digits only for those of a modest size."""
         return 0.5 * power * (power - 1) * self.v_max * maturity < 3

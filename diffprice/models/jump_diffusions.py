@@ -1,5 +1,6 @@
 """Black-Scholes with Poisson jumps."""
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffprice.fields import NON_NEGATIVE, POSITIVE, Domain, Numbers
@@ -7,7 +8,9 @@ from diffprice.models.base import Exponent, parameter
 from diffprice.models.black_scholes import BrownianPart
 from diffprice.models.jumps import LognormalJumps
 from diffprice.models.levy import ALL_MOMENTS, LevyModel
+from diffprice.models.stepping import Factors, Move, Noise, Scalar
 from diffprice.numerics.complex_math import reciprocal
+from diffprice.numerics.variates import gamma, poisson
 
 
 class Merton(LognormalJumps, BrownianPart, LevyModel):
@@ -18,6 +21,17 @@ class Merton(LognormalJumps, BrownianPart, LevyModel):
 
     def moment_range(self) -> tuple[float, float]:
         return ALL_MOMENTS
+
+    def noises(self) -> tuple[int, int]:
+        return 0, 1
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        _, jumps = self.drawn_jumps(
+            self.jump_rate * length, noise.once[0], noise.least_rate * length
+        )
+        return factors, Move.brownian(self.vol**2 * length).then(jumps)
 
 
 class Kou(BrownianPart, LevyModel):
@@ -39,3 +53,15 @@ class Kou(BrownianPart, LevyModel):
 
     def moment_range(self) -> tuple[Array, Array]:
         return -self.eta_down, self.eta_up
+
+    def noises(self) -> tuple[int, int]:
+        return 0, 4
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        rates = self.jump_rate * jnp.stack([self.p_up, 1 - self.p_up])[:, None]
+        counts, ratios = poisson(rates * length, noise.once[:2], noise.least_rate * length)
+        up, down = gamma(counts, noise.once[2:], noise.key)[0]
+        mean = up / self.eta_up - down / self.eta_down
+        return factors, self.fair(mean, self.vol**2 * length, ratios[0] * ratios[1], length)

@@ -7,8 +7,10 @@ from scipy.special import comb, factorial2
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Model, Time, parameter
+from diffprice.models.stepping import Move, Paths, Scalar
 from diffprice.numerics.complex_math import exp, squared_modulus
 from diffprice.numerics.polynomial import all_powers
+from diffprice.numerics.variates import poisson
 
 
 class LognormalJumps(Model):
@@ -33,6 +35,12 @@ class LognormalJumps(Model):
         mean, spread = all_powers(self.jump_mean, len(n)), all_powers(self.jump_std, len(n))
         terms = comb(n[:, None], n) * standard * mean[np.maximum(n[:, None] - n, 0)]
         return (terms @ spread)[powers]
+
+    def drawn_jumps(self, expected: Array, z: Paths, least: Scalar) -> tuple[Paths, Move]:
+        """A count with that mean, and the move that those jumps make, less their drift."""
+        count, ratio = poisson(expected, z, least)
+        mean = count * self.jump_mean - expected * self.mean_growth()
+        return count, Move(mean, count * self.jump_std**2, jnp.zeros(()), ratio)
 
     def dip_depth(self, u: Exponent, maturity: Time) -> Float[Array, "*shape"]:
         """What the phase of one jump's characteristic function takes from the exponent."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.models.base import Exponent, ForwardStartModel, Powers, Time
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel
+from diffprice.models.stepping import Factors, Move, Scalar
 from diffprice.numerics.taylor import derivatives_at_zero
 
 
@@ -51,6 +52,17 @@ class LevyModel(ForwardStartModel, PolynomialModel):
             return derivatives_at_zero(exponent, powers) - (powers == 2) * variance
 
         return Characteristics([0], [[variance]], [Jumps(1.0, [1], levy_measure_moments)])
+
+    def noises(self) -> tuple[int, int] | None:
+        return None
+
+    def spot_variance(self, factors: Factors) -> Any:
+        return self.diffusion_variance()
+
+    def fair(self, mean: Array, variance: Array, ratio: Array, length: Scalar) -> Move:
+        """From a draw of the process that `levy_exponent` describes."""
+        drift = -self.levy_exponent(jnp.asarray(1 + 0j)).real * length
+        return Move(mean + drift, variance, length * self.diffusion_variance(), ratio)
 
     def has_moment(self, power: Powers, maturity: Time) -> Array:
         lowest, highest = self.moment_range()

@@ -2,9 +2,16 @@
 
 from typing import Any
 
-from diffprice.fields import NON_NEGATIVE, REAL, Domain, Numbers
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from diffprice.fields import NON_NEGATIVE, REAL, Domain, Numbers, as_float64, check_domain
 from diffprice.models.base import parameter
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialProcess
+from diffprice.models.schemes import decay_share
+from diffprice.numerics.variates import gamma, poisson
 
 
 class OrnsteinUhlenbeck(PolynomialProcess):
@@ -27,6 +34,32 @@ class CIR(PolynomialProcess):
 
     def characteristics(self, y: Any) -> Characteristics:
         return Characteristics([self.kappa * (self.theta - y)], [[self.sigma**2 * y]])
+
+    def simulate(
+        self, start: ArrayLike, dates: Any, key: PRNGKeyArray, paths: int
+    ) -> Float[Array, "paths dates"]:
+        """Exact values on increasing dates, in years. They have no derivatives."""
+        steps = jnp.diff(as_float64(dates, "dates"), prepend=0.0)
+        check_domain(steps, NON_NEGATIVE, "The step between dates")
+        check_domain(start, NON_NEGATIVE, "start")
+        kappa, theta, sigma = lax.stop_gradient((self.kappa, self.theta, self.sigma))
+
+        def advance(y: Array, inputs: tuple[Array, PRNGKeyArray]) -> tuple[Array, Array]:
+            """A noncentral chi-square is a Gamma variate of a Poisson shape."""
+            span, keys = inputs[0] * decay_share(kappa * inputs[0]), jax.random.split(inputs[1], 3)
+            scale, kept, inflow = (
+                0.5 * sigma**2 * span,
+                y * (1 - kappa * span),
+                kappa * theta * span,
+            )
+            count = poisson(
+                jnp.where(scale > 0, kept / scale, 0), jax.random.normal(keys[0], (paths,))
+            )[0]
+            drawn = gamma(count + inflow / scale, jax.random.normal(keys[1], (paths,)), keys[2])[0]
+            return (jnp.where(scale > 0, scale * drawn, kept + inflow),) * 2
+
+        begun = jnp.full(paths, lax.stop_gradient(start), float)
+        return lax.scan(advance, begun, (steps, jax.random.split(key, len(steps))))[1].T
 
 
 class JacobiProcess(PolynomialProcess):

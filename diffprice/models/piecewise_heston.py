@@ -11,11 +11,13 @@ from diffprice.fields import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, array
 from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time, parameter
 from diffprice.models.riccati import Riccati
+from diffprice.models.schemes import heston_step
+from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel, in_steps
 
 _PIECES = 3
 
 
-class PiecewiseHeston(AffineModel):
+class PiecewiseHeston(AffineModel, SteppedModel):
     """Heston's dynamics, with element `i` of each vector in force up to `times[i]`.
 
     The last elements go on for ever, so `times` has one element fewer than the others.
@@ -55,6 +57,28 @@ class PiecewiseHeston(AffineModel):
 
     def on_todays_state(self, loading: Exponent) -> Exponent:
         return loading * self.v0
+
+    def factors(self) -> list[Array]:
+        return [self.v0]
+
+    def spot_variance(self, factors: Factors) -> Array:
+        return factors[0]
+
+    def noises(self) -> tuple[int, int]:
+        return 1, 0
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        def step(v: Factors, time: Scalar, dt: Scalar, normals: Factors) -> tuple[Factors, Move]:
+            """With the parameters' averages over the step."""
+            before = jnp.clip((self.times - time) / (dt + 1e-30), 0, 1)
+            shares = jnp.diff(before, prepend=0.0, append=1.0)
+            averages = (shares @ x for x in (self.kappa, self.theta, self.sigma, self.rho))
+            after, move = heston_step(v[0], dt, normals[0], *averages)
+            return after[None], move
+
+        return in_steps(step, factors, begin, length, noise)
 
     def _through_pieces(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any

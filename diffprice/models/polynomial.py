@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-from diffprice.models.base import Model, Parametrised
+from diffprice.models.base import Parametrised
+from diffprice.models.schemes import ijk_step
+from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel, in_steps
+from diffprice.numerics.symbolic import is_zero, variables
 
 
 class Jumps(NamedTuple):
@@ -61,12 +64,32 @@ class PolynomialProcess(Parametrised):
         return None
 
 
-class PolynomialModel(PolynomialProcess, Model):
+class PolynomialModel(PolynomialProcess, SteppedModel):
     """Capability: the state is `X = log(S / forward)`, on which nothing depends, and factors."""
-
-    def factors(self) -> Sequence[Float[Array, ""]]:
-        """Today's state, after `X`."""
-        return ()
 
     def dimension(self) -> int:
         return 1 + len(self.factors())
+
+    def walls(self) -> Sequence[tuple[Any, Any] | None]:
+        """For each factor whose noise vanishes like a square root at the ends of a range, those."""
+        return [None] * len(self.factors())
+
+    def noises(self) -> tuple[int, int] | None:
+        """Any diffusion with independent factors can be simulated. Jumps need a `move` of their own."""
+        _, covariance, jumps = self.characteristics(*variables(self.dimension()))
+        entangled = any(not is_zero(x) for i, row in enumerate(covariance) for x in row[1:i])
+        return None if jumps or entangled else (len(self.factors()), 0)
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        if not len(factors):
+            return factors, Move.brownian(self.spot_variance(factors) * length)
+
+        def step(factors: Factors, _: Scalar, dt: Scalar, normals: Array) -> tuple[Factors, Move]:
+            return ijk_step(self.characteristics, self.walls(), factors, dt, normals)
+
+        return in_steps(step, factors, begin, length, noise)
+
+    def spot_variance(self, factors: Factors) -> Array:
+        return self.characteristics(0.0, *factors).covariance[0][0]

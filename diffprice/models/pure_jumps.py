@@ -10,7 +10,9 @@ from jaxtyping import Array
 from diffprice.fields import NON_NEGATIVE, POSITIVE, REAL, Domain, Numbers, array_module
 from diffprice.models.base import Exponent, parameter
 from diffprice.models.levy import LevyModel
+from diffprice.models.stepping import Factors, Move, Noise, Scalar
 from diffprice.numerics.complex_math import exp, exp_remainder, log, log_remainder, reciprocal, sqrt
+from diffprice.numerics.variates import gamma, inverse_gaussian
 
 
 class VarianceGamma(LevyModel):
@@ -29,6 +31,17 @@ class VarianceGamma(LevyModel):
         root = array_module(self).sqrt(half**2 + 0.5 * self.nu * self.vol**2)
         return -1 / (root - half + 1e-100), 1 / (root + half + 1e-100)
 
+    def noises(self) -> tuple[int, int]:
+        return 0, 1
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        nu = self.nu + 1e-10
+        draw, ratio = gamma(length / nu, noise.once[0], noise.key)
+        clock = nu * draw
+        return factors, self.fair(self.theta * clock, self.vol**2 * clock, ratio, length)
+
 
 class NIG(LevyModel):
     """Barndorff-Nielsen's normal inverse Gaussian: tails `alpha`, skew `beta`, scale `delta`."""
@@ -45,6 +58,16 @@ class NIG(LevyModel):
 
     def moment_range(self) -> tuple[Array, Array]:
         return -self.alpha - self.beta, self.alpha - self.beta
+
+    def noises(self) -> tuple[int, int]:
+        return 0, 2
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        scale, pull = self.delta * length + 1e-30, jnp.sqrt(self.alpha**2 - self.beta**2)
+        clock, ratio = inverse_gaussian(scale / pull, (scale * pull) ** -0.5, *noise.once)
+        return factors, self.fair(self.beta * clock, clock, ratio, length)
 
 
 class Meixner(LevyModel):

@@ -1,5 +1,6 @@
 """A two-factor Bates model."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,9 @@ import numpy as np
 from diffprice.fields import CORRELATION, NON_NEGATIVE, REAL, Numbers
 from diffprice.models.affine_jump_diffusion import AffineDynamics, AffineJumpDiffusion
 from diffprice.models.base import parameter
+from diffprice.models.jumps import LognormalJumps
+from diffprice.models.schemes import ijk_step
+from diffprice.models.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.numerics.complex_math import exp
 
 
@@ -41,6 +45,27 @@ class TwoFactorBates(AffineJumpDiffusion):
             getattr(self, name) for name, declared in self.parameters().items() if declared.ndim
         )
         return {"two elements in each vector": all(np.shape(vector)[-1] == 2 for vector in vectors)}
+
+    def walls(self) -> list[tuple[float, float]]:
+        return [(0.0, math.inf)] * 2
+
+    def noises(self) -> tuple[int, int]:
+        return 3, 0
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        sizes = LognormalJumps(0.0, self.jump_mean, self.jump_std)
+
+        def step(v: Factors, _: Scalar, dt: Scalar, normals: Factors) -> tuple[Factors, Move]:
+            after, move = ijk_step(self.characteristics, self.walls(), v, dt, normals)
+            # Given the variances, the count is Poisson with the rate's integral as its mean.
+            expected = 0.5 * dt * self.jump_rate @ (v + after)
+            return after, move.then(
+                sizes.drawn_jumps(expected, normals[2], noise.least_rate * dt)[1]
+            )
+
+        return in_steps(step, factors, begin, length, noise)
 
     def dynamics(self) -> AffineDynamics:
         own = jnp.eye(2)

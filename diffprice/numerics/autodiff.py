@@ -108,6 +108,12 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return without_slope(*primals), jax.lax.optimization_barrier(tangents[0] * huge) * huge
 
 
+def without_curvature(change: Array) -> Array:
+    """For a `change` that is 0: also 0, as is its slope, with an infinite second derivative."""
+    huge = jax.lax.stop_gradient(change) + 1e300
+    return huge * jax.lax.optimization_barrier(jax.lax.optimization_barrier(1e150 * change) ** 2)
+
+
 def _zero_tangent(x: Array) -> Array | np.ndarray:
     inexact = jnp.issubdtype(x.dtype, jnp.inexact)
     return jnp.zeros_like(x) if inexact else np.zeros(x.shape, jax.dtypes.float0)

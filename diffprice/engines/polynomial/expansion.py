@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from diffprice.contracts.base import Contract, PathContract, TerminalPayoff, VariancePayoff
+from diffprice.contracts.base import Contract, PathFunction, TerminalPayoff, VariancePayoff
 from diffprice.contracts.vanilla import European
 from diffprice.engines.base import Engine, Result, Status, invert_prices, within_bounds
 from diffprice.engines.batching import Layout, Sorting, by_expiry, each_option, sort_maturities
@@ -45,7 +45,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
             for an option on variance ten times this share of the strike.
     """
 
-    most_at_once: ClassVar[int | None] = 1
+    in_turn: ClassVar[bool] = True
 
     order: int = eqx.field(default=20, static=True)
     weight: Weight = eqx.field(default_factory=QuantisedWeight)
@@ -65,7 +65,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
 
     @classmethod
     def serves(cls, contract: Contract, model: Model) -> bool:
-        if isinstance(contract, PathContract):
+        if isinstance(contract, PathFunction):
             known = (count := contract.date_count()) is not None and highest_order(count, 2) == 2
         else:
             known = isinstance(contract, TerminalPayoff | VariancePayoff)
@@ -75,12 +75,12 @@ class Expansion(Engine[Contract, PolynomialModel]):
         return sort_maturities(contract.maturity)
 
     def shares_work(self, contract: Contract) -> bool:
-        return not isinstance(contract, PathContract) or contract.times().ndim == 1
+        return not isinstance(contract, PathFunction) or contract.times().ndim == 1
 
     def evaluate(
         self, contract: Any, model: PolynomialModel, market: Market, prepared: Sorting
     ) -> Result:
-        if isinstance(contract, PathContract):
+        if isinstance(contract, PathFunction):
             tensor = Tensor.of(Quantity(model), contract.times(), self.weight, self.order)
             return each_option(lambda *one: self._on_path(tensor, *one), contract, market)
 
@@ -143,7 +143,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
             raise ValueError("A series is for one model, one maturity and one set of dates.")
         return _series(self, contract, model, market)
 
-    def _on_path(self, tensor: Tensor, contract: PathContract, market: Market) -> Result:
+    def _on_path(self, tensor: Tensor, contract: PathFunction, market: Market) -> Result:
         payoffs, shifts, factor = _on_points(tensor, contract, market)
         estimate = tensor.estimate(payoffs, shifts)
         return self._judged(estimate, factor, contract.size(market.spot), tensor.defined)
@@ -156,10 +156,10 @@ class Expansion(Engine[Contract, PolynomialModel]):
 
 @jax.jit
 def _series(engine: Expansion, contract: Any, model: PolynomialModel, market: Market) -> Series:
-    if isinstance(contract, PathContract):
+    if isinstance(contract, PathFunction):
         tensor = Tensor.of(Quantity(model), contract.times(), engine.weight, engine.order)
 
-        def coefficients(contract: PathContract, market: Market) -> Array:
+        def coefficients(contract: PathFunction, market: Market) -> Array:
             payoffs, _, factor = _on_points(tensor, contract, market)
             return factor * tensor.coefficients(payoffs)
 
@@ -200,7 +200,7 @@ def _paid_everywhere(pieces: Pieces, model: PolynomialModel, time: Array) -> tup
     return jnp.sum(multiples * values, axis=-1), jnp.any((multiples != 0) & ~exists, axis=-1)
 
 
-def _on_points(tensor: Tensor, contract: PathContract, market: Market) -> tuple[Array, ...]:
+def _on_points(tensor: Tensor, contract: PathFunction, market: Market) -> tuple[Array, ...]:
     """The payoffs, the shifts in the returns that carry their derivatives, and a factor."""
     factor, divisors = contract.scales()
     forwards = market.forward(contract.times())

@@ -1,0 +1,119 @@
+"""Digitals that pay if several assets are all high enough (Oesterberg 2005)."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from diffprice.contracts.base import Contract
+from diffprice.contracts.paths import Scheduled
+from diffprice.fields import NON_NEGATIVE, POSITIVE, REAL, Numbers, check_count, field
+
+_Path = Float[Array, "dates assets paths"]
+
+_DAYS_A_YEAR, _WINDOW, _HIGHEST = 250, 20, 10
+
+
+class Coupons(NamedTuple):
+    """What is paid if all assets pass, at which times, and what is paid at maturity anyway."""
+
+    amount: ArrayLike
+    times: Float[Array, " coupons"]
+    principal: float = 0.0
+
+
+class AllAbove(Contract):
+    """Capability: pays coupons if a measure of each asset's path is at least its `strike`."""
+
+    strike: eqx.AbstractVar[Numbers]
+
+    @abc.abstractmethod
+    def times(self) -> Float[Array, "*options dates"]:
+        """The dates on which the assets are observed."""
+
+    @abc.abstractmethod
+    def measures(self, path: _Path) -> Float[Array, "coupons assets paths"]:
+        """They scale with each asset's path, and are continuous in it."""
+
+    def coupons(self) -> Coupons:
+        """For one option."""
+        return Coupons(1.0, jnp.reshape(self.maturity, 1))
+
+
+class MultiDigital(AllAbove):
+    """`MultiDigital(strike, maturity)` pays 1 if each asset ends at or above its own strike."""
+
+    strike: Numbers = field(POSITIVE, ndim=1)
+    maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
+
+    def times(self) -> Float[Array, "*options 1"]:
+        return jnp.asarray(self.maturity)[..., None]
+
+    def measures(self, path: _Path) -> _Path:
+        return path
+
+
+class AsianDigital(Scheduled, AllAbove):
+    """Pays 1 if each asset's mean of its `highest` prices on `dates` is at least its strike.
+
+    By default the mean is of all of them.
+    """
+
+    strike: Numbers = field(POSITIVE, ndim=1)
+    maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
+    dates: Any = field(NON_NEGATIVE, ndim=1)
+    highest: int | None = eqx.field(default=None, static=True)
+
+    def constraints(self) -> dict[str, Any]:
+        if self.highest is not None:
+            check_count(self.highest, "AsianDigital.highest", 1, self.date_count() or 1)
+        return {"dates": self.dates is not None} | super().constraints()
+
+    def measures(self, path: _Path) -> Float[Array, "1 assets paths"]:
+        return _mean_of_highest(path, self.highest or len(path))[None]
+
+
+class TripleObligation(AllAbove):
+    """A note that repays 1, and each year a `coupon` if every asset is at least at its `strike`.
+
+    An asset's level is the mean of the 10 highest of the year's last 20 daily closes, in a year of
+    250 days. The last of the `years` ends at `maturity`.
+    """
+
+    strike: Numbers = field(POSITIVE, ndim=1)
+    maturity: Numbers = field(NON_NEGATIVE, default=2.0)  # pyright: ignore
+    coupon: Numbers = field(REAL, default=0.06)
+    years: int = eqx.field(default=2, static=True)
+
+    def constraints(self) -> dict[str, Any]:
+        check_count(self.years, "TripleObligation.years", 1, 100)
+        return {"a first fixing that is still to come": self.maturity > self._before()[0]}
+
+    def _before(self) -> np.ndarray:
+        """How long before maturity each fixing is."""
+        return np.add.outer(np.arange(self.years), np.arange(_WINDOW) / _DAYS_A_YEAR).ravel()[::-1]
+
+    def times(self) -> Float[Array, "*options dates"]:
+        return jnp.subtract(*jnp.broadcast_arrays(self.maturity[..., None], self._before()))
+
+    def measures(self, path: _Path) -> Float[Array, "years assets paths"]:
+        return jnp.stack([_mean_of_highest(year, _HIGHEST) for year in jnp.split(path, self.years)])
+
+    def coupons(self) -> Coupons:
+        return Coupons(self.coupon, self.maturity - jnp.arange(self.years)[::-1], principal=1.0)
+
+
+def _mean_of_highest(prices: _Path, count: int) -> Float[Array, "assets paths"]:
+    if count == len(prices):
+        return prices.mean(axis=0)
+    # Counting who is ahead vectorises, where a sort does not. Ties go to the earlier date.
+    fixed, order = lax.stop_gradient(prices), np.arange(len(prices))[:, None, None]
+    ahead = sum(
+        jnp.where(i < order, other[None] >= fixed, other[None] > fixed).astype(int)
+        for i, other in enumerate(fixed)
+    )
+    return jnp.sum(jnp.where(ahead < count, prices, 0.0), axis=0) / count

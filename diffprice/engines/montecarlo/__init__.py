@@ -1,0 +1,1 @@
+"""Prices by simulation, with estimators whose derivatives are right."""

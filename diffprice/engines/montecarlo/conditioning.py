@@ -1,0 +1,152 @@
+"""Estimators that integrate one normal variable exactly, which smooths a kink or a jump.
+
+Each takes one option and gives its undiscounted value on each path.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from diffprice.contracts.base import TerminalPayoff
+from diffprice.contracts.extremes import Lookback
+from diffprice.contracts.multi_asset import AllAbove
+from diffprice.contracts.paths import Asian
+from diffprice.contracts.vanilla import European
+from diffprice.engines.closed_form import lognormal_payoff
+from diffprice.engines.montecarlo.derivatives import by_slopes
+from diffprice.engines.montecarlo.paths import Returns, Sample, Table, Values, running_sum
+from diffprice.market import Market
+from diffprice.numerics.orthant import orthant_given
+from diffprice.numerics.variates import upper_tail
+
+# Beyond this many of its deviations, a Brownian bridge passes its ends with a probability of 1e-6.
+_BRIDGE_REACH = 2.6
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+def _expected(option: TerminalPayoff, median: Values, variance: Values) -> Values:
+    return lognormal_payoff(option, median * jnp.exp(0.5 * variance), variance)[0]
+
+
+def last_period(sample: Sample, share: float) -> tuple[Values, Values]:
+    """The last return's mean and variance, once all but a share of its variance is drawn."""
+    mean, deviation = (x[-1, 0] for x in sample.returns[:2])
+    return mean + (1 - share) ** 0.5 * deviation * sample.normals[-1, 0], share * deviation**2
+
+
+def terminal(option: TerminalPayoff, sample: Sample, market: Market, share: float) -> Values:
+    """Black's formula for the last period."""
+    mean, variance = last_period(sample, share)
+    if option.starts_at() is None:
+        return _expected(option, market.spot * jnp.exp(mean), variance)
+    return (
+        market.spot
+        * jnp.exp(sample.log_growth()[0, 0])
+        * _expected(option, jnp.exp(mean), variance)
+    )
+
+
+def _without_common_factor(sample: Sample) -> tuple[Table, Values]:
+    """The returns less the part of the first that all assets share, and that part's variance."""
+    returns = sample.returns.at(sample.normals)
+    first = Returns(jnp.zeros(()), sample.returns.deviation[:1], sample.returns.root)
+    direction = first.normals(jnp.ones_like(returns[:1]))[0]
+    variance = 1 / jnp.sum(direction**2, axis=0)
+    common = variance * jnp.sum(direction * sample.normals[0], axis=0)
+    return returns.at[0].add(-common[None]), variance
+
+
+def asian(option: Asian, sample: Sample, market: Market) -> Values:
+    """The whole path scales with its first return, so the option is Black's on the average."""
+    known, weights = 0.0, np.full(len(sample.times), 1 / len(sample.times))
+    if option.dates is None:  # The trapezoid rule.
+        known, weights[-1] = weights[-1] / 2, weights[-1] / 2
+    returns, variance = _without_common_factor(sample)
+    log_spot = jnp.log(jnp.reshape(market.spot, -1))
+    logs, basket = log_spot[None, :, None] + running_sum(returns), option.basket(len(log_spot))
+
+    def average(table: Table) -> Values:
+        return jnp.einsum("d,a,dap->p", weights, basket, table)
+
+    geometric, today = option.geometric > 0.5, known * basket @ jnp.exp(log_spot)
+    median = jnp.where(
+        geometric, jnp.exp(average(logs) + known * basket @ log_spot), average(jnp.exp(logs))
+    )
+    variance *= jnp.where(geometric, ((1 - known) * basket.sum()) ** 2, 1.0)
+    # Today's share of a continuous average is certain, and may already exceed the strike.
+    strike = option.strike - jnp.where(geometric, 0.0, today)
+    positive = jnp.maximum(strike, 1e-12 * option.strike)
+    value = _expected(European(positive, option.maturity, option.call), median, variance)
+    return value + option.call * (positive - strike)
+
+
+def lookback(option: Lookback, sample: Sample, market: Market, dates: int | None) -> Values:
+    """The extreme over the first `dates` dates, or with `None` over Brownian bridges."""
+    side = jnp.where((option.call > 0.5) == (option.strike is not None), 1.0, -1.0)
+    spot, strike = market.spot, market.spot if option.strike is None else option.strike
+    # What today's spot has already won is certain. The rest is an option struck beyond it.
+    level = jnp.where(side * (strike - spot) > 0, strike, spot)
+    if dates is None:
+        logs = side * sample.log_growth()[:, 0]
+        beyond = spot * _beyond(logs, sample.diffusion[:, 0], side * jnp.log(level / spot), side)
+    else:
+        (mean, deviation, root), normals = sample.returns, sample.normals
+        vanilla = European(level, option.maturity, 0.5 + 0.5 * side)
+        terms = vanilla, spot * jnp.exp(mean[0, 0]), deviation[0, 0] ** 2, side
+        later = Returns(mean[1:dates], deviation[1:dates], root)
+        beyond = by_slopes(_beyond_on_dates, terms, later, normals[1:dates])
+    value = side * (level - strike) + beyond
+    if option.strike is None:
+        value += side * spot * (1 - jnp.exp(sample.log_growth()[-1, 0]))
+    return value
+
+
+def _beyond_on_dates(terms: tuple[Any, ...], later: Table) -> Values:
+    vanilla, median, variance, side = terms
+    logs = running_sum(jnp.pad(later, [(1, 0), (0, 0), (0, 0)]))[:, 0]
+    return _expected(vanilla, median * jnp.exp(side * jnp.max(side * logs, axis=0)), variance)
+
+
+def _beyond(logs: Array, variances: Array, level: Array, side: Array) -> Values:
+    """The integral over levels of the probability of passing them. It has no kinks."""
+    starts, variances = jnp.pad(logs[:-1], [(1, 0), (0, 0)]), variances + 1e-24
+    highest = jnp.max(logs, axis=0)
+    top = jnp.where(highest > level, highest, level)
+    width = lax.stop_gradient(_BRIDGE_REACH * jnp.sqrt(variances.max(axis=0)))
+    # Squared nodes crowd where the integrand is steep.
+    shares = 0.5 * (1 + _NODES[:, None])
+    y = top[None] + width[None] * shares**2
+
+    def survive(chance: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        start, end, variance = (x[None] for x in step)
+        return chance * (1 - jnp.exp(-2 * (y - start) * (y - end) / variance)), None
+
+    chance = lax.scan(survive, jnp.ones_like(y), (starts, logs, variances))[0]
+    rest = width * (_WEIGHTS @ (shares * jnp.exp(side * y) * (1 - chance)))
+    return side * (jnp.exp(side * top) - jnp.exp(side * level)) + rest
+
+
+def all_above(option: AllAbove, sample: Sample, market: Market) -> Values:
+    """Each asset's measure scales with its first return, whose law is then integrated."""
+    (mean, deviation, root), normals = sample.returns, sample.normals
+    if len(option.strike) != len(root):
+        raise ValueError(
+            f"{type(option).__name__} has {len(option.strike)} strikes for {len(root)} assets."
+        )
+    needed = jnp.log(option.strike / market.spot)[:, None] - mean[0]
+    amount, times, principal = option.coupons()
+    worth = amount * market.discount(times) / market.discount(option.maturity)
+    terms = option, needed, deviation[0], root, upper_tail(normals[0, :-1]), worth
+    return principal + by_slopes(
+        _coupons, terms, Returns(mean[1:], deviation[1:], root), normals[1:]
+    )
+
+
+def _coupons(terms: tuple[Any, ...], later: Table) -> Values:
+    option, needed, deviation, root, uniform, worth = terms
+    measures = option.measures(jnp.exp(running_sum(jnp.pad(later, [(1, 0), (0, 0), (0, 0)]))))
+    chances = [orthant_given((needed - jnp.log(x)) / deviation, root, uniform) for x in measures]
+    return worth @ jnp.stack(chances)

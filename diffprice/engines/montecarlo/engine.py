@@ -1,0 +1,245 @@
+"""The Monte Carlo engine."""
+
+from typing import Any, ClassVar, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from diffprice.contracts.base import Contract, TerminalPayoff
+from diffprice.contracts.extremes import Bermudan
+from diffprice.contracts.paths import PathPayoff, Scheduled
+from diffprice.engines.base import Engine, Result
+from diffprice.engines.batching import (
+    Layout,
+    Rows,
+    Sorting,
+    by_expiry,
+    sort_maturities,
+    with_fields,
+)
+from diffprice.engines.montecarlo.control import PolynomialControl, Polynomials
+from diffprice.engines.montecarlo.estimator import (
+    ANY_ASSETS,
+    ONE_ASSET,
+    Estimator,
+    Fitted,
+    grid_for,
+    is_continuous,
+)
+from diffprice.engines.montecarlo.paths import Grid, Sample, simulate_chunk
+from diffprice.engines.montecarlo.sampling import Construction, Plan, Sampler
+from diffprice.engines.montecarlo.streaming import over_chunks
+from diffprice.fields import NON_NEGATIVE, REAL, Numbers, check_choice, check_count, field
+from diffprice.market import Market
+from diffprice.models.base import Model, MultiAssetModel
+from diffprice.models.polynomial import PolynomialModel
+from diffprice.models.stepping import SteppedModel
+from diffprice.numerics.symbolic import is_zero
+
+# Jumps are drawn on about this share of paths at least, so that a tiny rate has a derivative.
+_LEAST_JUMPS = 0.05
+# Paths for fitting an exercise rule or a control, and for a mere baseline.
+_MOST_TRAINING, _FEW = 2**16, 512
+
+
+class MonteCarlo(Engine[Contract, SteppedModel]):
+    """Simulation. Its error is the standard error, which leaves out the bias of the time steps.
+
+    Args:
+        key: A JAX random key, or a whole number as a seed.
+        paths: At least this many are run. For Sobol points it is rounded up to a power of 2.
+        steps: To maturity, shared equally among the periods between dates. Exact models need none,
+            unless the contract is watched all the time.
+        sampler: `"pseudo"`, `"sobol"` or `"latin"`. The last two run 32 or more independent sets.
+        control: A `PolynomialControl`.
+        construction: How those two samplers build a path: `"bridge"`, `"pca"` or `"steps"`.
+        antithetic: Whether each path has its mirror image.
+        shift: Importance sampling: moves the price's own noise by this many deviations.
+        pathwise: For a `PathPayoff` that has no jumps: far quieter Greeks, and wrong if it has any.
+        devices: Those to share the paths among. The default is all of JAX's.
+    """
+
+    nested: ClassVar[dict[str, Any]] = {"shift": type(None)}
+    in_turn: ClassVar[bool] = True
+
+    key: Numbers = field(NON_NEGATIVE, ndim=1)
+    paths: int = eqx.field(default=100_000, static=True)
+    steps: int = eqx.field(default=100, static=True)
+    sampler: Sampler = eqx.field(default="pseudo", static=True)
+    control: PolynomialControl | None = None
+    construction: Construction = eqx.field(default="bridge", static=True, kw_only=True)
+    antithetic: bool = eqx.field(default=False, static=True, kw_only=True)
+    shift: Any = field(REAL, default=None, kw_only=True)
+    pathwise: bool = eqx.field(default=False, static=True, kw_only=True)
+    devices: tuple[Any, ...] | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        # As numbers, the key passes through every transformation like any other field.
+        object.__setattr__(self, "key", _key_words(self.key))
+        if isinstance(self.paths, float) and self.paths.is_integer():
+            object.__setattr__(self, "paths", int(self.paths))
+        if self.devices is not None:
+            object.__setattr__(self, "devices", tuple(self.devices))
+        super().__post_init__()
+
+    def check(self) -> None:
+        check_count(self.paths, "MonteCarlo.paths", 8, 2**36)
+        check_count(self.steps, "MonteCarlo.steps", 1, 10**5)
+        check_choice(self.sampler, "MonteCarlo.sampler", get_args(Sampler))
+        check_choice(self.construction, "MonteCarlo.construction", get_args(Construction))
+        if not isinstance(self.control, PolynomialControl | None):
+            raise ValueError(
+                f"MonteCarlo.control must be a PolynomialControl(degree), got {self.control!r}."
+            )
+        if any(self.field_shapes().values()):
+            raise ValueError("MonteCarlo takes one key and one shift. For several, use `jax.vmap`.")
+        super().check()
+
+    @classmethod
+    def serves(cls, contract: Contract, model: Model) -> bool:
+        known = ANY_ASSETS if isinstance(model, MultiAssetModel) else ANY_ASSETS | ONE_ASSET
+        return (
+            isinstance(contract, known) and isinstance(model, SteppedModel) and bool(model.noises())
+        )
+
+    def prepare(self, contract: Contract) -> Sorting:
+        if not isinstance(contract.maturity, Tracer):
+            return sort_maturities(contract.maturity)
+        # Equal maturities may have different derivatives, so each gets paths of its own.
+        return Sorting(*[jnp.arange(contract.maturity.size)] * 3)
+
+    def shares_work(self, contract: Contract) -> bool:
+        start = contract.starts_at() if isinstance(contract, TerminalPayoff) else None
+        own_dates = isinstance(contract, Scheduled) and contract.field_shapes().get("dates")
+        return not own_dates and np.ndim(start) == 0
+
+    def evaluate(
+        self, contract: Contract, model: SteppedModel, market: Market, prepared: Sorting
+    ) -> Result:
+        # With several assets, a market's arrays are for the assets and not for the options.
+        several = isinstance(model, MultiAssetModel)
+        rows = Rows.of(contract) if several else Rows.of(contract, market)
+        columns = [*rows.columns, {}][:2]
+        columns[0] = {name: x for name, x in columns[0].items() if name != "maturity"}
+
+        def one_expiry(columns: Any, maturity: Array) -> Array:
+            parts = with_fields(contract, maturity=maturity[0]), market
+            return self._replicates(model, Rows(parts, columns, maturity.shape))
+
+        maturities = jnp.broadcast_to(contract.maturity, rows.shape).ravel()
+        layout = Layout(rows.shape, contract.maturity.shape, prepared)
+        found = by_expiry(one_expiry, (columns, maturities), layout)
+        return Result.of_replicates(found.reshape(*rows.shape, -1))
+
+    def plan(self) -> Plan:
+        """How the paths are divided and drawn."""
+        return Plan.of(self.paths, self.sampler, self.construction, self.antithetic)
+
+    def stream(self, number: int) -> PRNGKeyArray:
+        """One of the independent streams of this key. Philox is five times as fast as the default."""
+        mixed = jax.random.fold_in(
+            jax.random.wrap_key_data(
+                lax.stop_gradient(self.key).astype(np.uint32), impl="threefry2x32"
+            ),
+            number,
+        )
+        return jax.random.wrap_key_data(jax.random.key_data(mixed), impl="philox4x32")
+
+    def _grid(self, contract: Contract) -> Grid:
+        return grid_for(contract, self.steps)
+
+    def _estimator(self, contract: Contract, model: Any, time: Array) -> Estimator:
+        polynomials = None
+        if self.control is not None and self.control.degree:
+            if not isinstance(model, PolynomialModel):
+                raise ValueError(f"PolynomialControl needs a polynomial model, got {model}.")
+            polynomials = Polynomials.of(model, time, self.control.degree)
+        # With no other randomness, integrating all the variance would leave nothing to simulate.
+        share = 1.0 if any(model.noises()) and self.shift is None else 0.5
+        bridges = not is_zero(model.spot_variance(jnp.array(model.factors())[:, None]))
+        return Estimator(share, self.pathwise, bridges, False, polynomials)
+
+    def _replicates(self, model: Any, rows: Rows) -> Float[Array, "options groups"]:
+        """Independent estimates for options on the same dates."""
+        contract, plan, (count,) = rows.parts[0], self.plan(), rows.shape
+        grid = self._grid(contract)
+        estimator = self._estimator(contract, model, grid.times[-1])
+
+        def sample(
+            model: SteppedModel, grid: Grid, plan: Plan, stream: int, chunk: Array
+        ) -> Sample:
+            return simulate_chunk(
+                model, grid, plan, self.stream(stream), chunk, _LEAST_JUMPS, self.shift
+            )
+
+        fitted = jax.tree.map(lambda x: jnp.full(count, x), Fitted())
+        learns = isinstance(contract, Bermudan) or estimator.polynomials is not None
+        if learns or model.noises()[1] or isinstance(contract, PathPayoff):
+            size = min(self.paths, _MOST_TRAINING if learns else _FEW)
+            whole = Plan("pseudo", "steps", False, 1, size, 1, 1)
+            fixed_grid = grid._replace(times=lax.stop_gradient(grid.times))
+            training = sample(lax.stop_gradient(model), fixed_grid, whole, 1, jnp.array(0))
+            learner = estimator._replace(polynomials=lax.stop_gradient(estimator.polynomials))
+            fixed = rows._replace(
+                parts=lax.stop_gradient(rows.parts), columns=lax.stop_gradient(rows.columns)
+            )
+            fitted = fixed.map(
+                lambda option, market, _: learner.fit(option, training, market),
+                jnp.zeros(count),
+                in_turn=True,
+            )
+            if self.shift is not None:
+                fitted = fitted._replace(baseline=jnp.zeros(count))
+
+        def one_chunk(chunk: Array) -> Array:
+            drawn = sample(model, grid, plan, 0, chunk)
+            values = rows.map(
+                lambda option, market, own: estimator.values(option, drawn, market, own), fitted
+            )
+            return values.reshape(count, plan.slices, -1).mean(axis=-1)
+
+        means = over_chunks(one_chunk, plan.chunks, self.devices)
+        means = means.reshape(-1, plan.run, count, plan.slices).mean(axis=1)
+        return means.swapaxes(0, 1).reshape(count, -1)
+
+
+def _key_words(key: Any) -> Any:
+    """Two 32-bit words, from a seed, a key of any kind, or two words."""
+    if isinstance(key, int | np.integer):
+        return np.array(divmod(int(key) % 2**64, 2**32), float)
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+        key = (
+            key
+            if key.shape[-1] == 2
+            else jnp.stack([key[..., ::2].sum(-1), key[..., 1::2].sum(-1)], -1).astype(np.uint32)
+        )
+    if np.shape(key)[-1:] != (2,):
+        raise ValueError(f"MonteCarlo.key must be a key such as jax.random.key(0), got {key!r}.")
+    return key
+
+
+class Refined(MonteCarlo):
+    """Twice the steps, or with `merged` the usual steps on the same Brownian motions."""
+
+    merged: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def _grid(self, contract: Contract) -> Grid:
+        usual = super()._grid(contract)
+        if self.merged:
+            return usual._replace(merged=(2, 1) if is_continuous(contract) else (1, 2))
+        if is_continuous(contract):
+            return grid_for(contract, 2 * self.steps)
+        return usual._replace(substeps=2 * usual.substeps)
+
+
+class Dual(MonteCarlo):
+    """Gives a Bermudan's upper bound."""
+
+    def _estimator(self, contract: Contract, model: Any, time: Array) -> Estimator:
+        return super()._estimator(contract, model, time)._replace(upper=True)

@@ -1,0 +1,143 @@
+"""A chunk of paths, as the normal law of each period's return and a draw from it."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from diffprice.engines.montecarlo.sampling import Plan
+from diffprice.market import Market
+from diffprice.models.base import MultiAssetModel
+from diffprice.models.stepping import Factors, Noise, SteppedModel
+
+Table = Float[Array, "dates assets paths"]
+Values = Float[Array, " paths"]
+
+# Keeps a period of no length from dividing by 0.
+_LEAST_VARIANCE = 1e-24
+
+
+class Returns(NamedTuple):
+    """The law of the log returns, given the factors' paths and the jumps."""
+
+    mean: Table
+    deviation: Table
+    root: Float[Array, "assets assets"]
+    """The Cholesky factor of the assets' correlation."""
+
+    def at(self, normals: Table) -> Table:
+        """The returns for these independent normals."""
+        return self.mean + self.deviation * _times(self.root, normals)
+
+    def normals(self, returns: Table) -> Table:
+        """The inverse of `at`."""
+        inverse = solve_triangular(self.root, jnp.eye(len(self.root)), lower=True)
+        return _times(inverse, (returns - self.mean) / self.deviation)
+
+    def ratio(self, fixed: "Returns", normals: Table) -> Values:
+        """This law's density over the fixed one's, at the fixed one's returns."""
+        # Differences are taken first, as a deviation can be far below the mean's rounding.
+        offset = self._replace(mean=self.mean - fixed.mean)
+        own = offset.normals(fixed.deviation * _times(fixed.root, normals))
+        volume = len(normals) * jnp.log(jnp.diag(self.root) / jnp.diag(fixed.root)).sum()
+        exponent = 0.5 * (normals**2 - own**2) - jnp.log(self.deviation / fixed.deviation)
+        exponent = exponent.sum(axis=(0, 1)) - volume
+        return jnp.exp(exponent - lax.stop_gradient(exponent))
+
+
+def _times(matrix: Array, table: Table) -> Table:
+    return matrix[0, 0] * table if len(matrix) == 1 else jnp.einsum("ij,djp->dip", matrix, table)
+
+
+class Sample(NamedTuple):
+    """Simulated periods. The returns are those of `X`, until `in_market` adds the forwards'."""
+
+    times: Float[Array, " dates"]
+    returns: Returns
+    normals: Table
+    diffusion: Table
+    """Each period's variance between jumps, for Brownian bridges."""
+    variance: Table
+    """The instantaneous one, at each date."""
+    weight: Values
+
+    def in_market(self, market: Market) -> "Sample":
+        """With the returns of the spot."""
+        forwards = market.forward(jnp.append(0.0, self.times)[:, None])
+        growth = jnp.diff(jnp.log(forwards), axis=0)[..., None]
+        return self._replace(returns=self.returns._replace(mean=self.returns.mean + growth))
+
+    def log_growth(self) -> Table:
+        """The returns up to each date."""
+        return running_sum(self.returns.at(self.normals))
+
+
+def running_sum(table: Table) -> Table:
+    """`cumsum` over dates, which XLA would otherwise do in quadratic time."""
+    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(table[0]), table)[1]
+
+
+class Grid(NamedTuple):
+    """The time steps."""
+
+    times: Float[Array, " dates"]
+    substeps: int
+    """In each period."""
+    merged: tuple[int, int] = (1, 1)
+    """The draws are made for this many times the periods and substeps, and summed."""
+
+
+def simulate_chunk(
+    model: SteppedModel,
+    grid: Grid,
+    plan: Plan,
+    key: PRNGKeyArray,
+    chunk: Int[Array, ""],
+    least_jumps: float = 0.0,
+    shift: Array | None = None,
+) -> Sample:
+    """Simulate one chunk, drawing on average at least `least_jumps` of each kind on a path.
+
+    `shift` moves the price's own noise by that many deviations of its total.
+    """
+    (per_step, per_period), dates = model.noises() or (0, 0), len(grid.times)
+    root = model.correlation_root() if isinstance(model, MultiAssetModel) else jnp.ones((1, 1))
+    substeps, (periods, parts) = grid.substeps if per_step else 1, grid.merged
+    shapes = [(dates * periods, len(root)), (dates * periods * substeps * parts, per_step)]
+    drawn = plan.normals(key, chunk, [*shapes, (dates * periods, per_period)])
+    own, steps, once = map(_merged, drawn, (periods, periods * parts, periods))
+    lengths = jnp.diff(grid.times, prepend=0.0)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def period(factors: Factors, inputs: tuple[Array, ...]) -> tuple[Factors, tuple[Array, ...]]:
+        end, length, *noise = inputs
+        factors, move = model.move(factors, end - length, length, Noise(*noise, least_rate))
+        parts = (*move[:3], model.spot_variance(factors))
+        tables = (jnp.broadcast_to(x, (len(root), plan.size)) for x in parts)
+        return factors, (*tables, jnp.broadcast_to(move.ratio, plan.size))
+
+    least_rate = lax.stop_gradient(least_jumps / (grid.times[-1] + 1e-12))
+    keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, 2**31), chunk), dates)
+    today = jnp.broadcast_to(jnp.array(model.factors())[:, None], (len(model.factors()), plan.size))
+    steps = steps.reshape(dates, substeps, per_step, plan.size)
+    inputs = grid.times, lengths, steps, once, keys
+    mean, variance, diffusion, spot_variance, ratios = lax.scan(period, today, inputs)[1]
+
+    weight = lax.scan(lambda total, x: (total * x, None), jnp.ones(plan.size), ratios)[0]
+    if shift is not None:
+        drift = lax.stop_gradient(shift * jnp.sqrt(lengths / (len(root) * lengths.sum() + 1e-300)))
+        own += drift[:, None, None]
+        weight *= jnp.exp(
+            jnp.sum(drift[:, None, None] * (0.5 * drift[:, None, None] - own), (0, 1))
+        )
+    returns = Returns(mean, jnp.sqrt(variance + _LEAST_VARIANCE), root)
+    return Sample(grid.times, returns, own, diffusion, spot_variance, weight)
+
+
+def _merged(normals: Array, count: int) -> Array:
+    grouped = normals.reshape(len(normals) // count, count, *normals.shape[1:])
+    return sum(jnp.unstack(grouped, axis=1)) / math.sqrt(count)  # pyright: ignore

@@ -1,0 +1,59 @@
+"""Black-Scholes for several assets."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffprice.fields import CORRELATION, NON_NEGATIVE, Domain, Numbers, array_module
+from diffprice.models.base import MultiAssetModel, parameter
+from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel
+
+# Estimated matrices miss symmetry, and their diagonal of 1, by a rounding.
+_SLACK = 1e-9
+
+
+class MultiBlackScholes(MultiAssetModel, SteppedModel):
+    """`dF[i] / F[i] = vol[i] dW[i]`, with `dW[i] dW[j] = correlation[i, j] dt`.
+
+    The market's spot is then a vector, and its dividend may be. A derivative to a correlation is
+    shared equally between its two places in the matrix.
+    """
+
+    vol: Numbers = parameter(NON_NEGATIVE, role="spot_vol", ndim=1)
+    correlation: Numbers = parameter(Domain(CORRELATION.lower - _SLACK, 1 + _SLACK), ndim=2)
+
+    def constraints(self) -> dict[str, Any]:
+        size, matrix, xp = self.assets(), self.correlation, array_module(self)
+        if np.shape(matrix)[-2:] != (size, size):
+            return {f"a {size} x {size} correlation matrix, for its {size} vols": False}
+        lopsided = xp.abs(matrix - xp.swapaxes(matrix, -1, -2)).max(axis=(-1, -2))
+        diagonal = xp.abs(xp.diagonal(matrix, axis1=-1, axis2=-2) - 1).max(axis=-1)
+        return {
+            "a symmetric correlation matrix": lopsided < _SLACK,
+            "correlations of 1 on the diagonal": diagonal < _SLACK,
+            "a positive semidefinite matrix": xp.linalg.eigvalsh(matrix)[..., 0] > -1e-13,
+        }
+
+    def assets(self) -> int:
+        return np.shape(self.vol)[-1]
+
+    def correlation_root(self) -> Float[Array, "assets assets"]:
+        return jnp.linalg.cholesky(self.correlation + 1e-12 * np.eye(self.assets()))
+
+    def average_vols(self) -> Float[Array, " assets"]:
+        return self.vol
+
+    def noises(self) -> tuple[int, int]:
+        return 0, 0
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        return factors, Move.brownian(self.spot_variance(factors) * length)._replace(
+            ratio=jnp.ones(())
+        )
+
+    def spot_variance(self, factors: Factors) -> Array:
+        return self.vol[:, None] ** 2
