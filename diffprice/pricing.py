@@ -109,8 +109,8 @@ def check_assets(model: Model, market: Market) -> None:
             or shapes.get("dividend", ()) not in ((), each)
         ):
             raise ValueError(
-                f"{type(model).__name__} has {each[0]} assets. Market.spot must have one number for "
-                f"each, the dividend one or that many, and the rate one, got shapes {shapes}."
+                f"{type(model).__name__} has {each[0]} assets. Market.spot must have one number "
+                f"for each, the dividend one or that many, and the rate one, got shapes {shapes}."
             )
 
 

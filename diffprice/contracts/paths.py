@@ -109,7 +109,8 @@ class Asian(Scheduled, PathFunction):
 class PathPayoff(Scheduled, PathFunction):
     """`PathPayoff(payoff, maturity, dates)` pays `payoff(path)`, a JAX function of one path.
 
-    A path has a price for each date, or with several assets a row of them. Each new function is compiled anew, so define it once.
+    A path has a price for each date, or with several assets a row of them. Each new
+    function is compiled anew, so define it once.
     """
 
     payoff: Callable[[_Path], ArrayLike] = eqx.field(static=True)

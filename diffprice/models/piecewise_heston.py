@@ -72,7 +72,9 @@ class PiecewiseHeston(AffineModel, SteppedModel):
     ) -> tuple[Factors, Move]:
         def step(v: Factors, time: Scalar, dt: Scalar, normals: Factors) -> tuple[Factors, Move]:
             """With the parameters' averages over the step."""
-            before = jnp.clip((self.times - time) / (dt + 1e-30), 0, 1)
+            before = (self.times - time) / (dt + 1e-30)
+            # A break on the edge of a step must count in one step exactly, for its derivative.
+            before = jnp.where((before > 1e-9) & (before <= 1 + 1e-9), before, before > 0.5)
             shares = jnp.diff(before, prepend=0.0, append=1.0)
             averages = (shares @ x for x in (self.kappa, self.theta, self.sigma, self.rho))
             after, move = heston_step(v[0], dt, normals[0], *averages)

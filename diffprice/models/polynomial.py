@@ -75,7 +75,7 @@ class PolynomialModel(PolynomialProcess, SteppedModel):
         return [None] * len(self.factors())
 
     def noises(self) -> tuple[int, int] | None:
-        """Any diffusion with independent factors can be simulated. Jumps need a `move` of their own."""
+        """A diffusion with independent factors has a scheme. Jumps need a `move` of their own."""
         _, covariance, jumps = self.characteristics(*variables(self.dimension()))
         entangled = any(not is_zero(x) for i, row in enumerate(covariance) for x in row[1:i])
         return None if jumps or entangled else (len(self.factors()), 0)

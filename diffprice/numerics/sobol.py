@@ -13,7 +13,7 @@ _MULTIPLIERS = (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6)
 
 @functools.cache
 def _directions(dimensions: int, bits: int) -> UInt32[np.ndarray, "bits dimensions"]:
-    """Points number 1, 2, 4 and so on of SciPy's sequence, which generate it, with bits reversed."""
+    """Points 1, 2, 4 and so on of SciPy's sequence, which generate it, with bits reversed."""
     from scipy.stats import qmc  # It takes half a second to import.
 
     sequence, rows = qmc.Sobol(dimensions, scramble=False), []

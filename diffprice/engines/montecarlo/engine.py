@@ -141,7 +141,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         return Plan.of(self.paths, self.sampler, self.construction, self.antithetic)
 
     def stream(self, number: int) -> PRNGKeyArray:
-        """One of the independent streams of this key. Philox is five times as fast as the default."""
+        """One of this key's independent streams. Philox is several times as fast as Threefry."""
         mixed = jax.random.fold_in(
             jax.random.wrap_key_data(
                 lax.stop_gradient(self.key).astype(np.uint32), impl="threefry2x32"

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -67,7 +68,8 @@ class Sample(NamedTuple):
 
     def in_market(self, market: Market) -> "Sample":
         """With the returns of the spot."""
-        forwards = market.forward(jnp.append(0.0, self.times)[:, None])
+        unit = eqx.tree_at(lambda market: market.spot, market, jnp.ones_like(market.spot))
+        forwards = unit.forward(jnp.append(0.0, self.times)[:, None])
         growth = jnp.diff(jnp.log(forwards), axis=0)[..., None]
         return self._replace(returns=self.returns._replace(mean=self.returns.mean + growth))
 
