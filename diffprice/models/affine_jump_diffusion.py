@@ -26,7 +26,6 @@ _TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-5
 # Below the first, an exponent is of no account, and solving on would be stiff. Above the second,
 # the moment overflows.
 _NEGLIGIBLE, _OVERFLOW = -45.0, 700.0
-_LOWEST_SHARE = 1e-3
 
 
 class AffineDynamics(NamedTuple):
@@ -154,9 +153,9 @@ def _solve(
     def exponent(y: _Parts, share: float = 1.0) -> Array:
         return y[0, 0] + share * sum(v * y[0, i + 1] for i, v in enumerate(dynamics.factors))
 
-    # From a later start the factors may be far lower than today's. A given loading relaxes, so it
-    # says nothing of how small the result will be.
-    trusted = 0.0 if z is None else 1.0 if isinstance(begin, float) else _LOWEST_SHARE
+    # Today's factors say how small the result will be only for a return that starts today. From a
+    # later start they may be near 0, and a given loading relaxes.
+    trusted = float(z is not None and isinstance(begin, float))
 
     def allowed(y: _Parts) -> Array:
         # The smaller the characteristic function already is, the fewer of its digits count.

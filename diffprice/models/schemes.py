@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffprice.models.stepping import Factors, Move, Paths, Scalar
+from diffprice.numerics.loops import stored
 from diffprice.numerics.variates import QuadraticExponential
 
 # This share of the variance stays the price's own, so that Greeks exist at a correlation of 1.
@@ -38,7 +39,7 @@ def heston_step(
     level = v * decay + 0.5 * inflow + _TINY
     mean, noise = level + 0.5 * inflow, jnp.sqrt(span * level + _TINY)
     law = QuadraticExponential(sigma * noise / mean)
-    shock = law.draw(z)
+    shock = stored(law.draw(z))
     slope = tied * dt * (0.5 - inflow / (12 * level))
     integral = theta * (dt - span) + v * span + slope * sigma * noise * shock
 
@@ -92,7 +93,7 @@ def ijk_step(
             side, room = jnp.where(below <= above, 1, -1), jnp.where(below <= above, below, above)
             law = QuadraticExponential(deviation[i] / (jnp.maximum(room, 0.0) + _TINY))
             shocks.append(side * law.draw(side * normals[i]))
-    shock = jnp.stack(shocks)
+    shock = stored(jnp.stack(shocks))
     following = mean + deviation * shock
 
     *_, next_noise, next_shared, after = local(following)

@@ -41,15 +41,6 @@ def squared_modulus(z: _Complex) -> Float[Array, "*shape"]:
     return z.real * z.real + z.imag * z.imag
 
 
-@jax.custom_jvp
-def stored(z: _Complex) -> _Complex:
-    """`z`, computed once. XLA stores a quotient, but repeats cheaper work for each use."""
-    return z / jnp.where(z.real < jnp.inf, 1 + 0j, 2)
-
-
-stored.defjvps(lambda tangent, *_: tangent)
-
-
 @_holomorphic(lambda _, value: -value * value)
 def reciprocal(z: _Complex) -> _Complex:
     """`1 / z`."""

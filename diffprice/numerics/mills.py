@@ -1,8 +1,12 @@
 """Mills' ratio `R(x) = P(Z > x) / density(x)` of the standard normal law, for `x >= -1`."""
 
+import math
+
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffprice.numerics.polynomial import horner_with_secant
+from diffprice.numerics.polynomial import estrin, horner, horner_with_secant
 
 _Real = Float[Array, "*shape"]
 
@@ -17,6 +21,21 @@ _COEFFICIENTS = (
     -1.6044994199345865e-06, 2.1207776489544842e-07, 2.8375448859265737e-07, -3.61182081232786e-08,
     -4.2167769872300125e-08, 4.390955391847189e-09, 3.607044309135746e-09, -2.8782993356951753e-10,
 )  # fmt: skip
+# The ratio of these is R(x) to 3e-08 from -1 to 7: a least-squares fit, reweighted towards minimax.
+_NUMERATOR = (1.25331417241, 0.929748020771, 0.342610478522, 0.064543683346, 0.00524578888762)
+_DENOMINATOR = (
+    1.0,
+    1.53971612182,
+    1.00187976777,
+    0.346986355027,
+    0.0646048412113,
+    0.00524383027876,
+)
+
+
+def rough_mills_ratio(x: _Real) -> _Real:
+    """`R(x)` for sampling, in a third of the operations."""
+    return horner(_NUMERATOR, x) / horner(_DENOMINATOR, x)
 
 
 def mills_ratio_and_drop(x: _Real, step: _Real) -> tuple[_Real, _Real]:
@@ -24,3 +43,18 @@ def mills_ratio_and_drop(x: _Real, step: _Real) -> tuple[_Real, _Real]:
     near, far = 1 / (x + 6), 1 / (x + step + 6)
     value, secant = horner_with_secant(_COEFFICIENTS, 1 - 10 * near, 1 - 10 * far)
     return value * near, step * near * far * (value - 10 * far * secant)
+
+
+def _density(z: _Real) -> _Real:
+    return jnp.exp(-0.5 * z * z) * (2 * math.pi) ** -0.5
+
+
+@jax.custom_jvp
+def upper_tail(z: _Real) -> _Real:
+    """`P(Z > z)`, for any `z`. Unlike `erfc`, it vectorises inside a longer expression."""
+    near = 1 / (jnp.abs(z) + 6)
+    smaller = estrin(_COEFFICIENTS, 1 - 10 * near) * near * _density(z)
+    return jnp.where(z > 0, smaller, 1 - smaller)
+
+
+upper_tail.defjvps(lambda tangent, _, z: -_density(z) * tangent)

@@ -5,7 +5,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from diffprice.numerics.variates import upper_tail
+from diffprice.numerics.mills import upper_tail
 
 _TINY = 1e-100
 

@@ -4,23 +4,22 @@ A discrete choice has no derivative of its own. It comes with a *ratio*: its pro
 moving parameters over that under today's. Multiplying a payoff by it carries the derivative.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import erfc, gammaln
+from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from diffprice.numerics.logarithm import log
+from diffprice.numerics.mills import rough_mills_ratio, upper_tail
 
 _Paths = Float[Array, "*paths"]
 
 # Andersen's switch: above this variance over squared mean, a squared normal cannot match both.
 _SWITCH = 1.5
-
-
-def upper_tail(z: _Paths) -> _Paths:
-    """The probability that a standard normal exceeds `z`."""
-    return 0.5 * erfc(z * 0.5**0.5)
 
 
 def poisson(expected: Array, z: _Paths, least: ArrayLike = 0.0) -> tuple[_Paths, _Paths]:
@@ -111,7 +110,9 @@ class QuadraticExponential(NamedTuple):
     def draw(self, z: _Paths) -> _Paths:
         """It rises with `z`, apart from the far left tail."""
         (small, linear, square), (inverse, alive) = self._quadratic(), self._exponential()
-        excess, fixed = jnp.log(alive / upper_tail(z)), lax.stop_gradient(alive)
+        # The logarithm of `alive / upper_tail(z)`. Below -1, `z` is always in the atom.
+        right, fixed = jnp.maximum(z, -1.0), lax.stop_gradient(alive)
+        excess = log(alive * (2 * math.pi) ** 0.5 / rough_mills_ratio(right)) + 0.5 * right * right
         # This is 0. It restores the second derivative that the corner at the atom hides.
         corner = (alive - fixed) ** 2 / (2 * fixed * (1 - fixed))
         exponential = (jnp.where(excess > 0, excess, corner) / alive - 1) * inverse
@@ -122,6 +123,6 @@ class QuadraticExponential(NamedTuple):
         (small, linear, square), (inverse, alive) = self._quadratic(), self._exponential()
         room = jnp.where(small, 1 - 2 * power * square, 1 - power * inverse / alive)
         scale = 1 / jnp.where(room > 0, room, jnp.nan)
-        logarithm = jnp.log(jnp.where(small, scale, 1 + power * inverse * scale))
+        logarithm = log(jnp.where(small, scale, 1 + power * inverse * scale))
         quadratic = 0.5 * (logarithm + (power * linear) ** 2 * scale) - power * square
         return jnp.where(small, quadratic, logarithm - power * inverse)

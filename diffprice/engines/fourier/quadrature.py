@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from diffprice.engines.fourier.contour import Contour, log_moment
 from diffprice.engines.fourier.walk import Batch
 from diffprice.models.base import NumericalModel
-from diffprice.numerics import complex_math, filon
+from diffprice.numerics import filon
+from diffprice.numerics.loops import stored
 
 _Rows = Float[Array, " rows"]
 _Panelwise = Float[Array, "panels rows"]
@@ -108,7 +109,7 @@ def _sample(
     offsets = filon.node_offsets(radius)
     u = centre[..., None] + offsets
     damping, maturity = contour.damping[None, :, None], batch.maturity[None, :, None]
-    exponent = complex_math.stored(log_moment(batch.model, damping, u, maturity))
+    exponent = stored(log_moment(batch.model, damping, u, maturity))
     if isinstance(batch.model, NumericalModel):
         turns = lax.stop_gradient(jnp.unwrap(exponent.imag) - exponent.imag)
         exponent += 1j * turns

@@ -19,8 +19,8 @@ from diffprice.engines.closed_form import lognormal_payoff
 from diffprice.engines.montecarlo.derivatives import by_slopes
 from diffprice.engines.montecarlo.paths import Returns, Sample, Table, Values, running_sum
 from diffprice.market import Market
+from diffprice.numerics.mills import upper_tail
 from diffprice.numerics.orthant import orthant_given
-from diffprice.numerics.variates import upper_tail
 
 # Beyond this many of its deviations, a Brownian bridge passes its ends with a probability of 1e-6.
 _BRIDGE_REACH = 2.6

@@ -141,14 +141,9 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         return Plan.of(self.paths, self.sampler, self.construction, self.antithetic)
 
     def stream(self, number: int) -> PRNGKeyArray:
-        """One of this key's independent streams. Philox is several times as fast as Threefry."""
-        mixed = jax.random.fold_in(
-            jax.random.wrap_key_data(
-                lax.stop_gradient(self.key).astype(np.uint32), impl="threefry2x32"
-            ),
-            number,
-        )
-        return jax.random.wrap_key_data(jax.random.key_data(mixed), impl="philox4x32")
+        """One of this key's independent streams."""
+        words = lax.stop_gradient(self.key).astype(np.uint32)
+        return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
 
     def _grid(self, contract: Contract) -> Grid:
         return grid_for(contract, self.steps)

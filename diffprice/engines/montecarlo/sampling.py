@@ -10,12 +10,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from diffprice.numerics import sobol
+from diffprice.numerics.logarithm import log
+from diffprice.numerics.trigonometry import sin_cos
 
 Sampler = Literal["pseudo", "sobol", "latin"]
 Construction = Literal["bridge", "pca", "steps"]
 
 # A chunk's steps stay in the processor's cache.
-_CHUNK = 1024
+_CHUNK = 4096
 # Standard errors come from this many independent groups of paths: pseudo-random, or otherwise.
 _GROUPS, _SCRAMBLES = 512, 32
 _ROTATIONS = {"bridge": sobol.brownian_bridge, "pca": sobol.principal_components}
@@ -61,39 +63,61 @@ class Plan(NamedTuple):
         self, key: PRNGKeyArray, chunk: Int[Array, ""], shapes: list[tuple[int, int]]
     ) -> list[Float[Array, "steps motions paths"]]:
         """Increments of Brownian motions, for each `(steps, motions)`."""
+        key, points = jax.random.fold_in(key, chunk // self.run), self.size // (1 + self.antithetic)
+        if self.sampler == "pseudo":
+            keys = jax.random.split(key, len(shapes))
+            parts = [
+                _box_muller(own, (*shape, points)) for own, shape in zip(keys, shapes, strict=True)
+            ]
+        else:
+            parts = self._stratified(key, chunk, shapes, points)
+        if not self.antithetic:
+            return parts
+        return [jnp.stack([x, -x], axis=-1).reshape(*x.shape[:2], self.size) for x in parts]
+
+    def _stratified(
+        self, key: PRNGKeyArray, chunk: Array, shapes: list[tuple[int, int]], points: int
+    ) -> list[Array]:
         # The motions take turns, so that each one's largest features get the best coordinates.
         ranks = np.concatenate([np.repeat(np.arange(steps), motions) for steps, motions in shapes])
-        draws = _normal(self._uniform_bits(key, chunk, np.argsort(np.argsort(ranks, stable=True))))
-        if self.antithetic:
-            draws = jnp.stack([draws, -draws], axis=-1).reshape(len(draws), self.size)
+        uniform = self._uniforms(key, chunk, len(ranks), points)[
+            np.argsort(np.argsort(ranks, stable=True))
+        ]
+        draws = 2**0.5 * lax.erf_inv(2 * uniform - 1)
         parts = jnp.split(draws, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        parts = [part.reshape(*shape, self.size) for part, shape in zip(parts, shapes, strict=True)]
-        if self.sampler == "pseudo" or self.construction == "steps":
+        parts = [part.reshape(*shape, points) for part, shape in zip(parts, shapes, strict=True)]
+        if self.construction == "steps":
             return parts
-        rotation = _ROTATIONS[self.construction]
-        return [jnp.tensordot(rotation(len(part)), part, 1) for part in parts]
+        return [jnp.tensordot(_ROTATIONS[self.construction](len(x)), x, 1) for x in parts]
 
-    def _uniform_bits(self, key: PRNGKeyArray, chunk: Array, coordinates: np.ndarray) -> Array:
-        count, points = len(coordinates), self.size // (1 + self.antithetic)
-        key = jax.random.fold_in(key, chunk // self.run)
-        if self.sampler == "sobol":
-            if count > sobol.MOST_DIMENSIONS:
-                raise ValueError(
-                    f"Sobol points have at most {sobol.MOST_DIMENSIONS} coordinates, and these "
-                    f"paths need {count}. Take fewer steps, or another sampler."
-                )
-            index = (chunk % self.run) * points + jnp.arange(points)
-            seeds = jax.random.bits(key, (count,), np.uint32)
-            return sobol.scrambled_sobol(index, (points * self.run - 1).bit_length(), seeds)[
-                coordinates
-            ]
-        bits = jax.random.bits(key, (count, points), np.uint32)
-        if self.sampler == "pseudo":
-            return bits
-        within = jax.random.uniform(jax.random.fold_in(key, 1), bits.shape)
-        return ((jnp.argsort(bits, axis=1) + within) * (2.0**32 / points)).astype(np.uint32)
+    def _uniforms(self, key: PRNGKeyArray, chunk: Array, count: int, points: int) -> Array:
+        if self.sampler == "latin":
+            order, within = jax.random.uniform(key, (2, count, points))
+            return (jnp.argsort(order, axis=1) + within) / points
+        if count > sobol.MOST_DIMENSIONS:
+            raise ValueError(
+                f"Sobol points have at most {sobol.MOST_DIMENSIONS} coordinates, and these paths "
+                f"need {count}. Take fewer steps, or another sampler."
+            )
+        index, bits = (
+            (chunk % self.run) * points + jnp.arange(points),
+            (points * self.run - 1).bit_length(),
+        )
+        words = sobol.scrambled_sobol(index, bits, jax.random.bits(key, (count,), np.uint32))
+        return _uniform(words)
 
 
-def _normal(bits: Array) -> Array:
+def _uniform(words: Array) -> Array:
     """32 bits reach 6.3 deviations, beyond which is a probability of 2e-10."""
-    return 2**0.5 * lax.erf_inv((bits.astype(float) + 0.5) * 2.0**-31 - 1)
+    return (words.astype(float) + 0.5) * 2.0**-32
+
+
+def _box_muller(
+    key: PRNGKeyArray, shape: tuple[int, int, int]
+) -> Float[Array, "steps motions paths"]:
+    """Three times as fast as `jax.random.normal`, which inverts the distribution."""
+    count = math.prod(shape)
+    bits = jax.random.bits(key, (-(-count // 2),), np.uint64)
+    first, second = (_uniform(word.astype(np.uint32)) for word in (bits >> 32, bits))
+    radius, (sine, cosine) = jnp.sqrt(-2 * log(first)), sin_cos(2 * np.pi * second)
+    return jnp.concatenate([radius * cosine, radius * sine])[:count].reshape(shape)

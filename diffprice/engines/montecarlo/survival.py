@@ -15,7 +15,7 @@ from diffprice.contracts.extremes import Barrier
 from diffprice.engines.closed_form import lognormal_payoff
 from diffprice.engines.montecarlo.paths import Sample, Values
 from diffprice.market import Market
-from diffprice.numerics.variates import upper_tail
+from diffprice.numerics.mills import upper_tail
 
 # A log level that no price reaches.
 _NEVER = 100.0

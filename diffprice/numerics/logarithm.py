@@ -1,0 +1,30 @@
+"""A logarithm that vectorises. On JAX 0.10, XLA's does not, and slows all that is fused with it."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.numerics.polynomial import estrin
+
+_ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
+# atanh(s) / s in powers of s**2, which is below 0.03.
+_ATANH = [1 / (2 * n + 1) for n in range(11)]
+
+
+@jax.custom_jvp
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """To two roundings. A subnormal number counts as 0, as it does elsewhere in XLA."""
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    value = 2 * s * estrin(_ATANH, s * s) + exponent.astype(np.int32).astype(float) * math.log(2)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, edge)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
