@@ -122,7 +122,7 @@ def _path_moments(
 
     def polynomials(steps: Array) -> Array:
         ones = jnp.zeros((size, len(powers))).at[0].set(1.0)
-        return lax.scan(back, ones, (steps, sources), reverse=True)[0]
+        return lax.scan(back, ones, (steps, jnp.asarray(sources)), reverse=True)[0]
 
     batch = broadcast_shape({"time": times.shape[:-1], "start": start.shape[:-1]})
     steps = jnp.diff(times, prepend=0.0)

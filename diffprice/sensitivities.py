@@ -104,8 +104,8 @@ def _greeks(problem: Problem) -> tuple[Greeks, Int[Array, "*options"]]:
     (theta, rho, to_model), (value, status) = jax.jacfwd(rest_shifted, (0, 1, 2), has_aux=True)(
         0.0, 0.0, _no_shift(model)
     )
-    to_vol = (x * (1.0 if has_vol else jnp.nan) for x in (vega, vanna, volga))
-    each = Greeks(value, delta, gamma, theta, rho, *to_vol, to_model)
+    vega, vanna, volga = (x * (1.0 if has_vol else jnp.nan) for x in (vega, vanna, volga))
+    each = Greeks(value, delta, gamma, theta, rho, vega, vanna, volga, to_model)
     means = jax.tree.map(lambda x: x.mean(axis=0), each)
     if len(value) == 1:
         return means, status

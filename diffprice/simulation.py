@@ -57,7 +57,8 @@ def simulate(model: Model, market: Market, dates: Any, key: Any, **settings: Any
 
 @jax.jit
 def _simulate(model: SteppedModel, market: Market, times: Array, engine: MonteCarlo) -> Paths:
-    plan, grid = engine.plan(), Grid(times, -(-engine.steps // len(times)))
+    grid = Grid(times, -(-engine.steps // len(times)))
+    plan = engine.plan(model, grid)
 
     def one_chunk(chunk: Array) -> Array:
         sample = simulate_chunk(model, grid, plan, engine.stream(0), chunk).in_market(market)

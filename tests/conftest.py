@@ -16,15 +16,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The files that compile most go first, so that no process is left working alone at the end.
-SLOWEST = (
-    "test_conformance",
-    "test_fit",
-    "test_docs",
-    "test_expansion",
-    "test_projected",
-    "test_references",
-    "test_fourier",
-)
+SLOWEST = ("test_conformance", "test_docs", "test_fit", "test_schemes", "test_path_greeks")
+SLOWEST += ("test_expansion", "test_projected", "test_several_assets", "test_references")
 
 
 def pytest_collection_modifyitems(items):

@@ -115,6 +115,7 @@ def gmm(
     _check_state_space(build_model(template, values), states)
     # The first round knows nothing of how the noise depends on the state.
     overall = covariances = np.atleast_2d(np.cov(observed.T))[None]
+    converged = False
     for count in range(_MOST_ROUNDS):
         before, whitening = values, _whitening(covariances + _OVERALL_SHARE * overall)
         values, errors, slopes = _solve(
@@ -208,7 +209,8 @@ def _means(template: Any, values: Array, steps: _Steps, order: int) -> tuple[Arr
 
     def means(values: Array) -> tuple[Array, Array]:
         powers = _powers(steps.start.shape[1], order)
-        return (_expected(build_model(template, values), steps, powers),) * 2
+        expected = _expected(build_model(template, values), steps, powers)
+        return expected, expected
 
     return jax.jacfwd(means, has_aux=True)(values)
 

@@ -56,7 +56,7 @@ class AssetOrNothing(_Struck):
     tilt: ClassVar[int] = 1
 
 
-class ForwardStart(_Struck, PathFunction):
+class ForwardStart(_Struck, PathFunction):  # pyright: ignore[reportIncompatibleVariableOverride]
     """`ForwardStart(strike, maturity, call=True, *, start)`: a strike that is set at `start`.
 
     The call pays `max(S(maturity) - strike S(start), 0)`, so a `strike` of 1 is at the money.

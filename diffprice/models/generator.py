@@ -75,7 +75,7 @@ def build_generator(characteristics: Characteristics, wanted: Monomials) -> Gene
     proper = terms.monomials[term, -1] == 0
     term, column = term[proper], column[proper]
     row = _position(basis, basis[column] - terms.orders[term] + terms.monomials[term, :-1])
-    factor = comb(basis[column], terms.orders[term]).prod(axis=1)
+    factor = np.prod(comb(basis[column], terms.orders[term]), axis=1)
 
     size = len(basis)
     keys = np.append(row * size + column, np.arange(size) * (size + 1))
@@ -165,7 +165,8 @@ def _acting(terms: Terms, monomials: Monomials) -> tuple[np.ndarray, ...]:
 
 def _closure(terms: Terms, wanted: Monomials, most_degree: int) -> Monomials:
     """Add images until there are no new ones. The result is sorted."""
-    terms = Terms(*(x[terms.monomials[:, -1] == 0] for x in terms[:2]), terms.coefficients)
+    proper = terms.monomials[:, -1] == 0
+    terms = terms._replace(orders=terms.orders[proper], monomials=terms.monomials[proper])
     box = (2 * most_degree + terms.monomials.max(initial=0) + 1,) * wanted.shape[1]
     known = fresh = np.unique(np.ravel_multi_index(wanted.T, box))
     while len(fresh):

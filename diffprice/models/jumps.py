@@ -34,7 +34,7 @@ class LognormalJumps(Model):
         standard = np.where(n % 2, 0.0, factorial2(np.maximum(n - 1, 1)))
         mean, spread = all_powers(self.jump_mean, len(n)), all_powers(self.jump_std, len(n))
         terms = comb(n[:, None], n) * standard * mean[np.maximum(n[:, None] - n, 0)]
-        return (terms @ spread)[powers]
+        return jnp.dot(terms, spread)[powers]
 
     def drawn_jumps(self, expected: Array, z: Paths, least: Scalar) -> tuple[Paths, Move]:
         """A count with that mean, and the move that those jumps make, less their drift."""

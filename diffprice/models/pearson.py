@@ -56,7 +56,8 @@ class CIR(PolynomialProcess):
                 jnp.where(scale > 0, kept / scale, 0), jax.random.normal(keys[0], (paths,))
             )[0]
             drawn = gamma(count + inflow / scale, jax.random.normal(keys[1], (paths,)), keys[2])[0]
-            return (jnp.where(scale > 0, scale * drawn, kept + inflow),) * 2
+            y = jnp.where(scale > 0, scale * drawn, kept + inflow)
+            return y, y
 
         begun = jnp.full(paths, lax.stop_gradient(start), float)
         return lax.scan(advance, begun, (steps, jax.random.split(key, len(steps))))[1].T

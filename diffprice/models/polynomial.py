@@ -45,7 +45,7 @@ class PolynomialProcess(Parametrised):
     """A Markov process whose moments follow from a matrix exponential (Cuchiero et al. 2012)."""
 
     @abc.abstractmethod
-    def characteristics(self, *state: Any) -> Characteristics:
+    def characteristics(self, *state: Any, **_: Any) -> Characteristics:
         """The dynamics at a state, written with `+`, `-`, `*`, `/` and `**` alone.
 
         It is called on symbols to read off the polynomials, and on arrays to evaluate them.

@@ -78,7 +78,9 @@ class ProjectedModel(NumericalModel, PolynomialModel):
         curvature = jnp.maximum(2 * (first - 2 * middle + last), 1e-3 * jnp.abs(middle) + 1e-100)
         share = (jnp.abs(last - first - curvature) + 2e-100) / curvature
         return (
-            0.3 * share * width + 0.1 * (today - low) + 1e-3 * jnp.minimum(width, self._size(1.0))
+            0.3 * share * width
+            + 0.1 * (today - low)
+            + 1e-3 * jnp.minimum(width, self._size(jnp.ones(())))
         )
 
     def _size(self, time: _Each) -> _Each:

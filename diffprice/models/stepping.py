@@ -46,7 +46,7 @@ class Move(NamedTuple):
 
     def then(self, other: "Move") -> "Move":
         """With a further, independent move."""
-        return Move(*map(jnp.add, self[:3], other[:3]), self.ratio * other.ratio)
+        return Move(*map(jnp.add, self, other))._replace(ratio=self.ratio * other.ratio)
 
 
 class SteppedModel(Model):

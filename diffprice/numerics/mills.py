@@ -1,9 +1,10 @@
-"""Mills' ratio `R(x) = P(Z > x) / density(x)` of the standard normal law, for `x >= -1`."""
+"""The normal law's tails, through Mills' ratio `R(x) = P(Z > x) / density(x)` for `x >= -1`."""
 
 import math
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from diffprice.numerics.polynomial import estrin, horner, horner_with_secant
@@ -58,3 +59,12 @@ def upper_tail(z: _Real) -> _Real:
 
 
 upper_tail.defjvps(lambda tangent, _, z: -_density(z) * tangent)
+
+
+@jax.custom_jvp
+def normal_quantile(p: _Real) -> _Real:
+    """The inverse of `P(Z < z)`, with its own derivative and not that of its approximation."""
+    return ndtri(p)
+
+
+normal_quantile.defjvps(lambda tangent, z, _: tangent / _density(z))

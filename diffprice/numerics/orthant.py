@@ -2,10 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from diffprice.numerics.mills import upper_tail
+from diffprice.numerics.mills import normal_quantile, upper_tail
 
 _TINY = 1e-100
 
@@ -24,7 +23,9 @@ def orthant_given(
         passing = upper_tail(rest[i] / root[i, i])
         chance *= passing
         if i < len(root) - 1:
-            rest += root[:, i, None] * ndtri(jnp.maximum(passing * uniform[i], _TINY))[None]
+            rest += (
+                root[:, i, None] * normal_quantile(jnp.maximum(passing * uniform[i], _TINY))[None]
+            )
     return chance
 
 

@@ -22,6 +22,7 @@ def normal_quantiser(count: int) -> Quantiser:
     """The points with the least mean squared distance to a standard normal: their cells' means."""
     # Optimal points have a density that is the cube root of the law's.
     x = np.sqrt(3) * ndtri((np.arange(count) + 0.5) / count)
+    shares = np.ones(count)
     for step in range(60):
         edges = np.concatenate([[-np.inf], 0.5 * (x[1:] + x[:-1]), [np.inf]])
         shares, height = np.diff(ndtr(edges)), np.exp(-0.5 * edges**2) / np.sqrt(2 * np.pi)
@@ -30,7 +31,7 @@ def normal_quantiser(count: int) -> Quantiser:
         curvature = np.diag(shares - np.append(link, 0) - np.append(0, link))
         curvature -= np.diag(link, 1) + np.diag(link, -1)
         x = x - np.linalg.solve(curvature, shares * x + np.diff(height))
-    return Quantiser(x, shares)  # pyright: ignore[reportPossiblyUnbound]
+    return Quantiser(x, shares)
 
 
 def sobol_points(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:

@@ -39,7 +39,8 @@ def poisson(expected: Array, z: _Paths, least: ArrayLike = 0.0) -> tuple[_Paths,
         (count, mass, left), more = state, open_ended(state)
         return count + more, jnp.where(more, mass * drawn / (count + 1), mass), left - more * mass
 
-    begun = tuple(jnp.broadcast_arrays(first, mass, upper_tail(-lax.stop_gradient(z))))
+    first, mass, uniform = jnp.broadcast_arrays(first, mass, upper_tail(-lax.stop_gradient(z)))
+    begun = first, mass, uniform
     count = lax.while_loop(lambda state: open_ended(state).any(), next_count, begun)[0]
 
     # The power is written out up to 2, where its derivatives at a share of 0 count.

@@ -29,12 +29,14 @@ def speed() -> None:
         rounds=15,
     )
     each = 1e9 / (PATHS * STEPS)
-    print(
-        f"| {ours.best * each:.0f} ns | {theirs.best * each:.0f} ns | "
-        f"{theirs.best / ours.best:.1f}x ({theirs.median / ours.median:.1f}x) | "
-        f"{ours.first:.1f} s | {ours.result.value:.3f} ({ours.result.error:.3f}), {float(theirs.result):.3f}, "
-        f"exact {dp.price(OPTION, MODEL, MARKET):.3f} |"
-    )
+    cells = [
+        f"{ours.best * each:.0f} ns",
+        f"{theirs.best * each:.0f} ns",
+        f"{theirs.best / ours.best:.1f}x ({theirs.median / ours.median:.1f}x)",
+        f"{ours.first:.1f} s",
+        f"{ours.result.value:.3f} ({ours.result.error:.3f}), {float(theirs.result):.3f}",
+    ]
+    print(f"| {' | '.join(cells)} |\nThe exact price is {dp.price(OPTION, MODEL, MARKET):.3f}.")
 
 
 def at_scale(gradient: bool) -> None:

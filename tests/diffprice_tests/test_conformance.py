@@ -7,6 +7,8 @@ and engine. Set `EXHAUSTIVE=1` for them all.
 import dataclasses
 import itertools
 import os
+import re
+from pathlib import Path
 
 import densities
 import jax
@@ -95,10 +97,13 @@ def scaled(part, factor):
 
 def test_every_public_class_is_covered():
     covered = {type(part) for case in CASES for part in case} | set(map(type, PROJECTED))
-    covered |= {dp.Expansion, dp.VarianceOption, dp.Asian, dp.PathPayoff}  # In engines/polynomial.
+    # What is not exact has tests of its own, in the folders of the engines that price it.
+    folder = Path(__file__).with_name("engines")
+    tests = "".join(path.read_text() for path in folder.glob("*/test_*.py"))
+    covered |= {getattr(dp, name) for name in re.findall(r"\bdp\.(\w+)\(", tests)}
     public = [getattr(dp, name) for name in dp.__all__]
     kinds = {x for x in public if isinstance(x, type) and issubclass(x, Contract | Model | Engine)}
-    assert {kind for kind in kinds if not kind.__abstractmethods__} == covered
+    assert {kind for kind in kinds if not kind.__abstractmethods__} <= covered
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(named, case)))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.engines.montecarlo.paths import Values
 from diffprice.engines.polynomial.hermite import Evolution, Gaussian, Quantity
@@ -60,9 +60,10 @@ class Polynomials(NamedTuple):
         return jnp.stack(rows[2:]) - exact[1:, None]
 
 
-def regress(values: Values, terms: _Terms) -> Float[Array, " degree"]:
-    """The multiples of the terms that leave the least variance."""
-    terms = terms - terms.mean(axis=1, keepdims=True)
-    gram = terms @ terms.T
+def regress(values: Values, terms: _Terms, shares: ArrayLike) -> Float[Array, " degree"]:
+    """The multiples of the terms that leave the least variance, on paths of these shares."""
+    terms = terms - (terms @ shares)[:, None]
+    weighted = terms * jnp.asarray(shares)[None]
+    gram = weighted @ terms.T
     ridge = 1e-12 * jnp.diag(jnp.diag(gram)) + 1e-20 * np.eye(len(gram))
-    return jnp.linalg.solve(gram + ridge, terms @ (values - values.mean()))
+    return jnp.linalg.solve(gram + ridge, weighted @ values)

@@ -116,7 +116,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
     def shares_work(self, contract: Contract) -> bool:
         start = contract.starts_at() if isinstance(contract, TerminalPayoff) else None
         own_dates = isinstance(contract, Scheduled) and contract.field_shapes().get("dates")
-        return not own_dates and np.ndim(start) == 0
+        return not own_dates and (start is None or start.ndim == 0)
 
     def evaluate(
         self, contract: Contract, model: SteppedModel, market: Market, prepared: Sorting
@@ -136,9 +136,10 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         found = by_expiry(one_expiry, (columns, maturities), layout)
         return Result.of_replicates(found.reshape(*rows.shape, -1))
 
-    def plan(self) -> Plan:
+    def plan(self, model: Model, grid: Grid) -> Plan:
         """How the paths are divided and drawn."""
-        return Plan.of(self.paths, self.sampler, self.construction, self.antithetic)
+        prices = len(grid.times) * (model.assets() if isinstance(model, MultiAssetModel) else 1)
+        return Plan.of(self.paths, prices, self.sampler, self.construction, self.antithetic)
 
     def stream(self, number: int) -> PRNGKeyArray:
         """One of this key's independent streams."""
@@ -155,14 +156,15 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
                 raise ValueError(f"PolynomialControl needs a polynomial model, got {model}.")
             polynomials = Polynomials.of(model, time, self.control.degree)
         # With no other randomness, integrating all the variance would leave nothing to simulate.
-        share = 1.0 if any(model.noises()) and self.shift is None else 0.5
+        share = 1.0 if model.noises() != (0, 0) and self.shift is None else 0.5
         bridges = not is_zero(model.spot_variance(jnp.array(model.factors())[:, None]))
         return Estimator(share, self.pathwise, bridges, False, polynomials)
 
     def _replicates(self, model: Any, rows: Rows) -> Float[Array, "options groups"]:
         """Independent estimates for options on the same dates."""
-        contract, plan, (count,) = rows.parts[0], self.plan(), rows.shape
+        contract, (count,) = rows.parts[0], rows.shape
         grid = self._grid(contract)
+        plan = self.plan(model, grid)
         estimator = self._estimator(contract, model, grid.times[-1])
 
         def sample(
@@ -207,7 +209,7 @@ def _key_words(key: Any) -> Any:
     """Two 32-bit words, from a seed, a key of any kind, or two words."""
     if isinstance(key, int | np.integer):
         return np.array(divmod(int(key) % 2**64, 2**32), float)
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
         key = (
             key

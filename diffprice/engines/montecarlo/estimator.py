@@ -15,12 +15,14 @@ from diffprice.contracts.paths import Asian, Evenly
 from diffprice.engines.montecarlo import conditioning, exercise
 from diffprice.engines.montecarlo.control import Polynomials, regress
 from diffprice.engines.montecarlo.derivatives import by_likelihood, by_slopes
-from diffprice.engines.montecarlo.paths import Grid, Sample, Table, Values, running_sum
+from diffprice.engines.montecarlo.paths import Grid, Returns, Sample, Table, Values, running_sum
 from diffprice.engines.montecarlo.survival import barrier
 from diffprice.market import Market
 
 ONE_ASSET = TerminalPayoff | Barrier | Lookback | Bermudan
 ANY_ASSETS = PathFunction | AllAbove
+
+_FAR_EVERY, _STRETCH, _FAR_WEIGHT = 8, 2.0, 1e-2
 
 
 def is_continuous(contract: Any) -> bool:
@@ -74,8 +76,16 @@ class Estimator(NamedTuple):
         values = self._plain(option, sample.in_market(market), market, rule)[0] * sample.weight
         if self.polynomials is None:
             return Fitted(rule, values.mean())
-        terms = self._controls(option, sample, market) * sample.weight[None]
-        return Fitted(rule, values.mean(), regress(values, terms))
+        # A polynomial is free to do anything beyond its sample, so stretched paths go there too.
+        returns = sample.returns
+        far = np.arange(len(values)) % _FAR_EVERY == 0
+        stretch, shares = np.where(far, _STRETCH, 1.0)[None, None], np.where(far, _FAR_WEIGHT, 1.0)
+        wide = sample._replace(
+            returns=Returns(returns.mean * stretch, returns.deviation * stretch, returns.root)
+        )
+        paid = self._plain(option, wide.in_market(market), market, rule)[0] * sample.weight
+        terms = self._controls(option, wide, market) * sample.weight[None]
+        return Fitted(rule, values.mean(), regress(paid, terms, shares / shares.sum()))
 
     def values(self, option: Contract, sample: Sample, market: Market, fitted: Fitted) -> Values:
         """Discounted, and unbiased in their first and second derivatives too."""

@@ -1,5 +1,6 @@
 """A chunk of paths, as the normal law of each period's return and a draw from it."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ Values = Float[Array, " paths"]
 
 # Keeps a period of no length from dividing by 0.
 _LEAST_VARIANCE = 1e-24
+_FEW_ASSETS = 6
 
 
 class Returns(NamedTuple):
@@ -51,7 +53,11 @@ class Returns(NamedTuple):
 
 
 def _times(matrix: Array, table: Table) -> Table:
-    return matrix[0, 0] * table if len(matrix) == 1 else jnp.einsum("ij,djp->dip", matrix, table)
+    if len(matrix) > _FEW_ASSETS:
+        return jnp.einsum("ij,djp->dip", matrix, table)
+    # A matrix product this small spends its time transposing.
+    columns = (matrix[None, :, j, None] * table[:, j, None] for j in range(len(matrix)))
+    return functools.reduce(jnp.add, columns)
 
 
 class Sample(NamedTuple):
@@ -80,7 +86,9 @@ class Sample(NamedTuple):
 
 def running_sum(table: Table) -> Table:
     """`cumsum` over dates, which XLA would otherwise do in quadratic time."""
-    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(table[0]), table)[1]
+    return lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(table[0]), table)[
+        1
+    ]
 
 
 class Grid(NamedTuple):
@@ -116,8 +124,10 @@ def simulate_chunk(
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def period(factors: Factors, inputs: tuple[Array, ...]) -> tuple[Factors, tuple[Array, ...]]:
-        end, length, *noise = inputs
-        factors, move = model.move(factors, end - length, length, Noise(*noise, least_rate))
+        end, length, steps, once, key = inputs
+        factors, move = model.move(
+            factors, end - length, length, Noise(steps, once, key, least_rate)
+        )
         parts = (*move[:3], model.spot_variance(factors))
         tables = (jnp.broadcast_to(x, (len(root), plan.size)) for x in parts)
         return factors, (*tables, jnp.broadcast_to(move.ratio, plan.size))

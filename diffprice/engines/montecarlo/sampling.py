@@ -16,8 +16,9 @@ from diffprice.numerics.trigonometry import sin_cos
 Sampler = Literal["pseudo", "sobol", "latin"]
 Construction = Literal["bridge", "pca", "steps"]
 
-# A chunk's steps stay in the processor's cache.
-_CHUNK = 4096
+# A chunk has about this many prices, so that they and their derivatives stay in the cache. Longer
+# chunks repay the cost of each step's many small loops.
+_PRICES, _SHORTEST, _LONGEST = 2**15, 512, 4096
 # Standard errors come from this many independent groups of paths: pseudo-random, or otherwise.
 _GROUPS, _SCRAMBLES = 512, 32
 _ROTATIONS = {"bridge": sobol.brownian_bridge, "pca": sobol.principal_components}
@@ -39,15 +40,17 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(
-        cls, paths: int, sampler: Sampler, construction: Construction, antithetic: bool
+        cls, paths: int, prices: int, sampler: Sampler, construction: Construction, antithetic: bool
     ) -> "Plan":
-        """For at least this many paths."""
-        settings, pair = (sampler, construction, antithetic), 1 + antithetic
+        """For at least this many paths, with this many prices on each."""
+        most = min(max(_PRICES >> (prices - 1).bit_length(), _SHORTEST), _LONGEST)
+        settings: tuple[Sampler, Construction, bool] = sampler, construction, antithetic
+        pair = 1 + antithetic
         if sampler == "sobol":
             points = max(1 << (math.ceil(paths / _SCRAMBLES) - 1).bit_length(), pair)
-            size = min(points, _CHUNK)
+            size = min(points, most)
             return cls(*settings, _SCRAMBLES * points // size, size, 1, points // size)
-        chunks = max(math.ceil(paths / _CHUNK), 1 if sampler == "pseudo" else _SCRAMBLES)
+        chunks = max(math.ceil(paths / most), 1 if sampler == "pseudo" else _SCRAMBLES)
         slices = 1
         while sampler == "pseudo" and chunks * slices < min(_GROUPS, paths // 4):
             slices *= 2

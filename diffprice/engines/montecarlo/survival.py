@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from diffprice.contracts.extremes import Barrier
 from diffprice.engines.closed_form import lognormal_payoff
 from diffprice.engines.montecarlo.paths import Sample, Values
 from diffprice.market import Market
-from diffprice.numerics.mills import upper_tail
+from diffprice.numerics.mills import normal_quantile, upper_tail
 
 # A log level that no price reaches.
 _NEVER = 100.0
@@ -26,7 +25,7 @@ _TINY = 1e-100
 def barrier(option: Barrier, sample: Sample, market: Market) -> Values:
     """The undiscounted value on each path. A knock-in is the vanilla less the knock-out."""
     lower, upper = (
-        far if level is None else jnp.log(level / market.spot)
+        jnp.asarray(far) if level is None else jnp.log(level / market.spot)
         for level, far in ((option.lower, -_NEVER), (option.upper, _NEVER))
     )
     dates, watched = len(sample.times), option.date_count()
@@ -70,7 +69,7 @@ def _truncated(low: Values, high: Values, z: Values) -> tuple[Values, Values]:
     )
     chance = jnp.where(high > low, near - far, 0.0)
     tail = jnp.where(chance > _TINY, far + chance * upper_tail(side * z), 0.5)
-    return jnp.where(chance > _TINY, chance, 0.0), -side * ndtri(tail)
+    return jnp.where(chance > _TINY, chance, 0.0), -side * normal_quantile(tail)
 
 
 def _bridge_survival(
@@ -84,7 +83,7 @@ def _bridge_survival(
     if option.lower is None or option.upper is None:
         level = lower if option.upper is None else upper
         return 1 - reflected((start - level) * (end - level))
-    offset, a, b = _IMAGES * (upper - lower), (start - lower)[None], (end - lower)[None]
+    offset, a, b = (upper - lower) * _IMAGES, (start - lower)[None], (end - lower)[None]
     terms = reflected(offset * (offset + b - a)) - reflected((offset + a) * (offset + b))
     # Five images do not reach across a corridor much narrower than a step, which no path survives.
     return jnp.where((upper - lower) ** 2 > 0.4 * variance, terms.sum(axis=0), 0.0)

@@ -103,7 +103,7 @@ class Evolution:
         pairs = np.zeros((order + 1, len(self.monomials), size), int)
         pairs[..., 0], pairs[..., 1:] = np.arange(order + 1)[:, None], self.monomials
         self._rows = self._generator.position(pairs)
-        self._norms = np.exp(-0.5 * hermite * gammaln(np.arange(order + 1) + 1))
+        self._norms = jnp.asarray(np.exp(-0.5 * hermite * gammaln(np.arange(order + 1) + 1)))
 
     def today(self) -> _FactorMoments:
         """The factors' monomials at their known values, as one column."""
@@ -120,7 +120,7 @@ class Evolution:
     ) -> Float[Array, "count orders columns"]:
         """The quantity's own moments at the end, then their derivatives to the period's length."""
         matrix, (mean, deviation) = self._matrix(), self._gaussian
-        n = np.arange(len(self._rows), dtype=float)[:, None]
+        n = jnp.arange(len(self._rows), dtype=float)[:, None]
 
         # The Gaussian was spread over the period, but it stays as it is when the period grows.
         def put_back(h: Array) -> Array:

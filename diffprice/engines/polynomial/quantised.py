@@ -109,7 +109,9 @@ class QuantisedWeight(Weight):
             variance = jnp.maximum(needed / factorial2(high - 1), 1.0) ** (2 / high)
             kept = parts._replace(share=(1 - self.tail_share) * parts.share)
             parts = _Parts(*map(jnp.append, kept, (self.tail_share, 0.0, variance)))
-        weight = GaussianWeight(parts.mean, jnp.sqrt(parts.variance), parts.share + 1e-300)
+        weight = GaussianWeight(
+            mean=parts.mean, deviation=jnp.sqrt(parts.variance), share=parts.share + 1e-300
+        )
         return weight.resolve(marginal, order)
 
     def roughness(self, marginal: Marginal) -> float:
@@ -228,4 +230,4 @@ def _on_a_clock(skewness: Array, excess: Array, cells: int) -> _Parts:
     # An inverse Gaussian clock is this function of a normal, reweighted.
     clock = jnp.exp(2 * jnp.arcsinh(0.5 * spread * points))
     mean = jnp.sign(skewness) * jnp.sqrt(drift_share) / spread * clock
-    return _Parts(shares / (1 + clock), mean, (1 - drift_share) * clock).with_variance(1.0)
+    return _Parts(jnp.divide(shares, 1 + clock), mean, (1 - drift_share) * clock).with_variance(1.0)

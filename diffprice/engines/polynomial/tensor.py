@@ -5,7 +5,9 @@ moves the returns' law instead. So all derivatives come through the exact moment
 right for a payoff with jumps or kinks.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -103,12 +105,12 @@ class Tensor(NamedTuple):
                 _sample(basis, marginal, uniform, len(times)),
             )
 
-        uniform = sobol_points(_POINTS, len(times)).T
+        uniform = jnp.asarray(sobol_points(_POINTS, len(times)).T)
         bases, gaussians, transitions, today, (returns, values, ratios) = jax.vmap(one_period)(
             lengths, marginals, uniform
         )
         degrees = degrees_up_to(order, len(times))
-        products = math.prod(table[column] for table, column in zip(values, degrees.T, strict=True))
+        products = functools.reduce(jnp.multiply, map(operator.getitem, values, degrees.T))
         own, blurred = ratios.prod(axis=0)
         halves = zip(jnp.split(products, 2, axis=1), jnp.split(blurred, 2), strict=True)
         fitters = Fitter.of(products, own), [Fitter.of(*half) for half in halves]

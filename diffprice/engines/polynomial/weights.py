@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr
 from jaxtyping import Array, Bool, Float
@@ -186,7 +185,7 @@ class GammaWeight(Mixture):
         return {"origin": location, "scale": scale}
 
     def _standard(self, terms: int) -> Recurrence:
-        n, shape = np.arange(terms)[None], self.shape[:, None]
+        n, shape = jnp.arange(terms)[None], self.shape[:, None]
         return Recurrence(2 * n + shape, jnp.sqrt((n + 1) * (n + shape)))
 
     def _log_density(self, y: _Table) -> _Table:
