@@ -41,10 +41,11 @@ def main() -> None:
     """Print each Greek with its standard error, beside the fitted proxy's."""
     claim = dp.greeks(CLAIM, MODEL, MARKET, ENGINE)
     assert claim.error is not None
-    target, errors = _fitted_rows(claim), _fitted_rows(claim.error)
+    target = _fitted_rows(claim)
 
     def misses(terms: Any) -> Any:
-        return (_fitted_rows(_proxy(terms)) - target) / errors
+        """As shares. Standard errors this small would only say which Greek is least noisy."""
+        return _fitted_rows(_proxy(terms)) / target - 1
 
     terms = least_squares(jax.jit(misses), [1.0, 1.0], jax.jit(jax.jacfwd(misses))).x
     print("| | Value (standard error) | Proxy |\n|---|---|---|")

@@ -71,16 +71,25 @@ class PiecewiseHeston(AffineModel, SteppedModel):
         self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
     ) -> tuple[Factors, Move]:
         def step(v: Factors, time: Scalar, dt: Scalar, normals: Factors) -> tuple[Factors, Move]:
-            """With the parameters' averages over the step."""
-            before = (self.times - time) / (dt + 1e-30)
-            # A break on the edge of a step must count in one step exactly, for its derivative.
-            before = jnp.where((before > 1e-9) & (before <= 1 + 1e-9), before, before > 0.5)
-            shares = jnp.diff(before, prepend=0.0, append=1.0)
-            averages = (shares @ x for x in (self.kappa, self.theta, self.sigma, self.rho))
-            after, move = heston_step(v[0], dt, normals[0], *averages)
+            after, move = heston_step(v[0], dt, normals[0], *self._averages(time, dt))
             return after[None], move
 
         return in_steps(step, factors, begin, length, noise)
+
+    def _averages(self, time: Scalar, dt: Scalar) -> tuple[Array, ...]:
+        """Parameters for one step, whose generator is the mean of those in force during it."""
+        before = (self.times - time) / (dt + 1e-30)
+        # A break on the edge of a step must count in one step exactly, for its derivative.
+        within = (before > 1e-9) & (before <= 1 + 1e-9)
+        shares = jnp.diff(jnp.where(within, before, before > 0.5), prepend=0.0, append=1.0)
+        kappa, theta, sigma, rho = (
+            shares @ x for x in (self.kappa, self.theta, self.sigma, self.rho)
+        )
+        mixed, square = within.any() & (sigma > 0), shares @ self.sigma**2
+        sigma = jnp.where(mixed, jnp.sqrt(jnp.where(mixed, square, 1.0)), sigma)
+        theta += shares @ (self.kappa * (self.theta - theta)) / jnp.where(kappa > 0, kappa, 1.0)
+        rho = jnp.where(mixed, shares @ (self.rho * self.sigma) / jnp.where(mixed, sigma, 1.0), rho)
+        return kappa, theta, sigma, rho
 
     def _through_pieces(
         self, z: Exponent | None, begin: Time | float, end: Time, loading: Any

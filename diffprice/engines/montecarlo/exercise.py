@@ -94,7 +94,9 @@ def follow_rule(option: Bermudan, sample: Sample, market: Market, rule: Rule) ->
     def ratio(shift: Array) -> Values:
         return jnp.exp(shift / deviation * (z - 0.5 * shift / deviation))
 
-    change = paid - fixed
+    # The first normal is what the spot's move leaves of it, and the deviation multiplies that.
+    widening = sample.returns.deviation[0, 0] / deviation - 1
+    change, slope = paid - fixed, slope * (1 - widening)
     return (
         fixed
         + ratio(moved) * change
