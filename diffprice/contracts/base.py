@@ -101,8 +101,8 @@ class PathFunction(Monitored):
     def path_payoff(self, path: Float[Array, " dates"]) -> Float[Array, ""]:
         """What one option pays on one path."""
 
-    def scales(self) -> tuple[Array, Array]:
-        """`m` and `d` such that the payoff is `m g(path / d)`, for a `g` free of the strike."""
+    def scales(self, forwards: Float[Array, " dates"]) -> tuple[Array, Array]:
+        """`m` and `d` such that the payoff is `m g(path / d)`, for a `g` free of the terms."""
         return jnp.ones(()), jnp.ones(())
 
     def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -24,7 +24,7 @@ class Barrier(Scheduled):
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
     lower: Any = field(POSITIVE, default=None)
     upper: Any = field(POSITIVE, default=None)
-    dates: Any = field(NON_NEGATIVE, default=None, ndim=1)
+    dates: Any = field(POSITIVE, default=None, ndim=1)
     call: Numbers = field(FLAG, default=True)
     knock_in: Numbers = field(FLAG, default=False)
 
@@ -51,7 +51,7 @@ class Lookback(Scheduled):
 
     strike: Any = field(POSITIVE)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
-    dates: Any = field(NON_NEGATIVE, default=None, ndim=1)
+    dates: Any = field(POSITIVE, default=None, ndim=1)
     call: Numbers = field(FLAG, default=True)
 
 
@@ -60,7 +60,7 @@ class Bermudan(Scheduled):
 
     strike: Numbers = field(POSITIVE)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
-    dates: Any = field(NON_NEGATIVE, ndim=1)
+    dates: Any = field(POSITIVE, ndim=1)
     call: Numbers = field(FLAG, default=True)
 
     def constraints(self) -> dict[str, Any]:

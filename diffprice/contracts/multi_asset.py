@@ -65,7 +65,7 @@ class AsianDigital(Scheduled, AllAbove):
 
     strike: Numbers = field(POSITIVE, ndim=1)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
-    dates: Any = field(NON_NEGATIVE, ndim=1)
+    dates: Any = field(POSITIVE, ndim=1)
     highest: int | None = eqx.field(default=None, static=True)
 
     def constraints(self) -> dict[str, Any]:

@@ -85,7 +85,7 @@ class Asian(Scheduled, PathFunction):
 
     strike: Numbers = field(POSITIVE)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
-    dates: Any = field(NON_NEGATIVE, default=None, ndim=1)
+    dates: Any = field(POSITIVE, default=None, ndim=1)
     call: Numbers = field(FLAG, default=True)
     geometric: Numbers = field(FLAG, default=False)
     weights: Any = field(NON_NEGATIVE, default=None, kw_only=True, ndim=1)
@@ -101,7 +101,7 @@ class Asian(Scheduled, PathFunction):
         average = jnp.where(geometric, jnp.exp(weight * jnp.log(path).mean()), weight * path.mean())
         return jnp.maximum(jnp.where(self.call > 0.5, 1, -1) * (average - self.strike), 0.0)
 
-    def scales(self) -> tuple[Array, Array]:
+    def scales(self, forwards: _Path) -> tuple[Array, Array]:
         degree = jnp.where(self.geometric > 0.5, self.basket(1)[0], 1.0)
         return self.strike, self.strike ** (1 / degree)
 
@@ -115,7 +115,7 @@ class PathPayoff(Scheduled, PathFunction):
 
     payoff: Callable[[_Path], ArrayLike] = eqx.field(static=True)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
-    dates: Any = field(NON_NEGATIVE, ndim=1)
+    dates: Any = field(POSITIVE, ndim=1)
 
     def constraints(self) -> dict[str, Any]:
         own = {"a function as its payoff": callable(self.payoff), "dates": self.dates is not None}

@@ -80,8 +80,8 @@ class ForwardStart(_Struck, PathFunction):  # pyright: ignore[reportIncompatible
     def path_payoff(self, path: Float[Array, "2"]) -> _Values:
         return path[0] * self.payoff(path[1] / path[0])
 
-    def scales(self) -> tuple[Array, Array]:
-        return self.strike, jnp.array([1.0, self.strike])
+    def scales(self, forwards: Float[Array, "2"]) -> tuple[Array, Array]:
+        return forwards[0] * self.strike, forwards[0] * jnp.array([1.0, self.strike])
 
     def aged(self, time: ArrayLike) -> Self:
         return eqx.tree_at(lambda option: option.start, super().aged(time), self.start - time)

@@ -34,8 +34,9 @@ def barrier(option: Barrier, sample: Sample, market: Market) -> Values:
     lows, highs = jnp.where(free, -_NEVER, lower), jnp.where(free, _NEVER, upper)
     # Drawing the last price in the money takes the kink away too.
     k, call = jnp.log(option.strike / market.spot), option.call > 0.5
-    lows = lows.at[-1].set(jnp.where(call & (k > lows[-1]), k, lows[-1]))
-    highs = highs.at[-1].set(jnp.where(~call & (k < highs[-1]), k, highs[-1]))
+    last = sample.times >= sample.times[-1] * (1 - 1e-12)
+    lows = jnp.where(last & call & (k > lows), k, lows)
+    highs = jnp.where(last & ~call & (k < highs), k, highs)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def period(state: tuple[Values, Values], inputs: tuple[Array, ...]) -> tuple[tuple, None]:

@@ -202,8 +202,8 @@ def _paid_everywhere(pieces: Pieces, model: PolynomialModel, time: Array) -> tup
 
 def _on_points(tensor: Tensor, contract: PathFunction, market: Market) -> tuple[Array, ...]:
     """The payoffs, the shifts in the returns that carry their derivatives, and a factor."""
-    factor, divisors = contract.scales()
     forwards = market.forward(contract.times())
+    factor, divisors = contract.scales(forwards)
     fixed, fixed_forwards = lax.stop_gradient((contract, forwards))
     payoffs = tensor.payoffs(lambda x: fixed.path_payoff(fixed_forwards * jnp.exp(x)))
     levels = jnp.log(forwards / divisors)

@@ -22,6 +22,7 @@ from diffprice.engines.polynomial.hermite import Evolution, Gaussian, Quantity
 from diffprice.engines.polynomial.marginal import Marginal
 from diffprice.engines.polynomial.series import TWO_ROUNDINGS, Basis, Estimate
 from diffprice.engines.polynomial.weights import Weight
+from diffprice.numerics.autodiff import without_slope
 from diffprice.numerics.quantiser import sobol_points
 
 _Dates = Float[Array, " dates"]
@@ -30,7 +31,7 @@ _Terms = Float[Array, " terms"]
 _MOST_TERMS, _POINTS = 500, 2**14
 # The grid on which each return's sampling law is tabulated, in `asinh` of its deviations.
 _GRID = np.linspace(-1.0, 1.0, 4097)
-# A period of no length, as before a start of today, is given this one.
+# A period of no length, as before a start of today, is given this one, and has no slope.
 _SHORTEST = 1e-16
 
 
@@ -85,7 +86,8 @@ class Tensor(NamedTuple):
         """Choose a weight for each period, and find how each period moves the moments."""
         order = highest_order(len(times), order)
         lengths = jnp.diff(times, prepend=0.0)
-        lengths += lax.stop_gradient(jnp.maximum(_SHORTEST - lengths, 0.0))
+        empty = lengths < _SHORTEST
+        lengths = jnp.where(empty, _SHORTEST + without_slope(lengths), lengths)
         marginals = jax.vmap(lambda *period: Marginal.of(quantity, *period)[1:])(
             lengths, times - lengths
         )

@@ -31,7 +31,7 @@ CASES = {
         exotics.geometric_asian(82, [0.2, 0.5, 0.9]),
     ),
     "double barrier": (
-        dp.Barrier(78.0, 1.0, 65.0, 105.0, 4),
+        dp.Barrier(78.0, 1.0, 65.0, 105.0, QUARTERS),
         exotics.barrier(78, 65, 105, QUARTERS, True),
     ),
     "continuous barrier": (
@@ -157,6 +157,7 @@ def test_a_barrier_that_stops_being_watched_before_maturity():
         (lambda: dp.Barrier(80, 1), "a lower or an upper level"),
         (lambda: dp.Barrier(80, 1, 90, 70), "lower < upper"),
         (lambda: dp.Lookback(-1.0, 1), "Lookback.strike"),
+        (lambda: dp.Asian(80, 1, [0.0, 1.0]), r"Asian.dates must be .* \(0, inf\), got 0.0"),
         (lambda: dp.Bermudan(80, 1, None), "needs dates"),
         (lambda: dp.price(dp.Lookback(None, 1), dp.Merton(0.2, 1, 0, 0.1), MARKET), "needs a key"),
     ],
