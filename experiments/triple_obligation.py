@@ -44,8 +44,8 @@ def main() -> None:
     target = _fitted_rows(claim)
 
     def misses(terms: Any) -> Any:
-        """As shares. Standard errors this small would only say which Greek is least noisy."""
-        return _fitted_rows(_proxy(terms)) / target - 1
+        """As shares, with the price counting most, as it does under the thesis's errors."""
+        return (_fitted_rows(_proxy(terms)) / target - 1).at[0].multiply(20)
 
     terms = least_squares(jax.jit(misses), [1.0, 1.0], jax.jit(jax.jacfwd(misses))).x
     print("| | Value (standard error) | Proxy |\n|---|---|---|")

@@ -52,8 +52,6 @@ def is_representative(contract, model, engine):
     if named(engine) in ("COS", "FFT"):
         # These differ from `Fourier` in their integrals alone: with a kink, and with each tilt.
         return named(model) == "Kou" and named(contract) in ("European", "PolynomialOption")
-    if (named(contract), named(model)) == ("ForwardStart", "TwoFactorBates"):
-        return True  # The solver stops early on other grounds here.
     usual = named(model) == ("BlackScholes" if named(engine) == "ClosedForm" else "Kou")
     return usual or (named(contract), named(engine)) == ("European", "Fourier")
 

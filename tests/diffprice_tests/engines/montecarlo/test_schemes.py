@@ -115,6 +115,12 @@ def test_cir_is_a_noncentral_chi_square():
         assert stats.kstest(column, law.cdf).pvalue > 0.001
 
 
+def test_a_forward_start_whose_riccati_equations_are_solved_numerically():
+    option = dp.ForwardStart(1.05, 2.0, start=0.5)
+    found = dp.evaluate(option, MODELS[-1], MARKET, ENGINE)
+    assert abs(found.value - dp.price(option, MODELS[-1], MARKET)) < 4 * found.error
+
+
 def test_a_forward_start_and_a_polynomial():
     for option in (
         dp.ForwardStart(1.05, 1.0, start=0.4),
