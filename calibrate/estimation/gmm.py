@@ -6,17 +6,20 @@ process gives both exactly. That is least squares, reweighted until the weights 
 """
 
 import functools
-import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 from scipy.optimize import least_squares
 
 import diffprice as dp
+from calibrate.estimation.conditional import (
+    Steps,
+    conditional_covariances,
+    conditional_means,
+    monomials,
+)
 from calibrate.estimation.estimate import Estimate
 from calibrate.fitting.coordinates import (
     Bounds,
@@ -37,37 +40,6 @@ _MOST_ROUNDS, _DAMPING = 50, 0.7
 _OVERALL_SHARE = 0.02
 # The weights have settled when a round moves the estimate by this many standard errors.
 _SETTLED = 1e-3
-# Up to this many lengths of step, each gets one matrix exponential; beyond, each step does.
-_FEW_LENGTHS = 16
-
-
-class _Changes(dp.PolynomialProcess):
-    """A process's change since a start, beside that start. Its moments need no cancelling."""
-
-    process: Any
-
-    def characteristics(self, *state: Any) -> dp.Characteristics:
-        size = len(state) // 2
-        now = (change + start for change, start in zip(state[:size], state[size:], strict=True))
-        drift, covariance, jumps = self.process.characteristics(*now)
-        still = [0] * size
-        return dp.Characteristics(
-            [*drift, *still],
-            [[*row, *still] for row in covariance] + [still * 2] * size,
-            [kind._replace(sizes=[*kind.sizes, *still]) for kind in jumps],
-        )
-
-    def departure(self) -> Any:
-        return self.process.departure()
-
-    def is_valid(self) -> Array:
-        return self.process.is_valid()
-
-
-class _Steps(NamedTuple):
-    start: Float[np.ndarray, "steps dimension"]
-    lengths: Float[np.ndarray, " lengths"]
-    which: Int[np.ndarray, " steps"]
 
 
 def gmm(
@@ -107,7 +79,7 @@ def gmm(
     if order is None:
         order = (4 if size == 1 else 3) if template.characteristics(*variables(size)).jumps else 2
     check_count(order, "order", 1, 6)
-    observed = np.prod(np.diff(states, axis=0)[:, None] ** _powers(size, order), axis=-1)
+    observed = np.prod(np.diff(states, axis=0)[:, None] ** monomials(size, order), axis=-1)
     if len(observed) < 5 * max(observed.shape[1], free.sum()):
         raise ValueError(f"{len(states)} observations are too few to estimate {kind.__name__}.")
 
@@ -125,13 +97,13 @@ def gmm(
         if converged := bool(count and moved < _SETTLED):
             break
         # With jumps, whole changes of the weights can swing back and forth.
-        latest = np.asarray(_covariances(build_model(template, values), steps, order))
+        latest = np.asarray(conditional_covariances(build_model(template, values), steps, order))
         covariances = covariances + _DAMPING * (latest - covariances)
     covariance, warnings = _uncertainty(template, coordinates, values, errors, slopes)  # pyright: ignore
     return Estimate(build_model(template, values), covariance, converged, len(states), warnings)
 
 
-def _checked(series: Any, step: Any) -> tuple[np.ndarray, _Steps]:
+def _checked(series: Any, step: Any) -> tuple[np.ndarray, Steps]:
     states, gaps = np.asarray(as_float64(series, "series")), np.asarray(as_float64(step, "step"))
     check_domain(states, REAL, "series")
     check_domain(gaps, POSITIVE, "step")
@@ -145,10 +117,7 @@ def _checked(series: Any, step: Any) -> tuple[np.ndarray, _Steps]:
             f"shape {gaps.shape}."
         )
     states, gaps = states.reshape(len(states), -1), np.broadcast_to(gaps, len(states) - 1)
-    _, first, which = np.unique(np.log(gaps).round(9), return_index=True, return_inverse=True)
-    if len(first) > _FEW_LENGTHS:
-        first = which = np.arange(len(gaps))
-    return states, _Steps(states[:-1], gaps[first], which)
+    return states, Steps.of(states[:-1], gaps)
 
 
 def _template(process: Any, states: np.ndarray) -> tuple[Any, dict[str, Any]]:
@@ -186,43 +155,6 @@ def _check_state_space(process: Any, states: np.ndarray) -> None:
             )
 
 
-def _powers(size: int, order: int) -> Int[np.ndarray, "monomials size"]:
-    rows = itertools.product(range(order + 1), repeat=size)
-    return np.array([row for row in rows if 0 < sum(row) <= order])
-
-
-def _expected(process: Any, steps: _Steps, powers: np.ndarray) -> Float[Array, "steps ..."]:
-    """Of monomials of each step's change, given where it began."""
-    start = jnp.hstack([0 * steps.start, steps.start])
-    powers = np.concatenate([powers, 0 * powers], axis=-1)
-    if len(steps.lengths) > _FEW_LENGTHS:
-        return jax.lax.map(
-            lambda one: dp.moments(_Changes(process), powers, *one), (steps.lengths, start)
-        )
-    table = dp.moments(_Changes(process), powers, steps.lengths[:, None], start)
-    return table[steps.which, np.arange(len(start))]
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _means(template: Any, values: Array, steps: _Steps, order: int) -> tuple[Array, Array]:
-    """The derivatives of the conditional means, and the means."""
-
-    def means(values: Array) -> tuple[Array, Array]:
-        powers = _powers(steps.start.shape[1], order)
-        expected = _expected(build_model(template, values), steps, powers)
-        return expected, expected
-
-    return jax.jacfwd(means, has_aux=True)(values)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _covariances(process: Any, steps: _Steps, order: int) -> Array:
-    powers = _powers(steps.start.shape[1], order)
-    with_one = np.vstack([0 * powers[:1], powers])
-    table = _expected(process, steps, with_one[:, None] + powers[None])
-    return table[:, 1:] - table[:, 0, :, None] * table[:, 0, None, :]
-
-
 def _whitening(covariances: Float[np.ndarray, "steps n n"]) -> Float[np.ndarray, "steps n n"]:
     scale = np.diagonal(covariances, axis1=1, axis2=2) ** -0.5
     sizes, axes = np.linalg.eigh(covariances * scale[:, None] * scale[:, :, None])
@@ -233,7 +165,7 @@ def _solve(
     template: Any,
     coordinates: Coordinates,
     values: _Vector,
-    steps: _Steps,
+    steps: Steps,
     observed: np.ndarray,
     whitening: np.ndarray,
     order: int,
@@ -244,7 +176,7 @@ def _solve(
     @functools.lru_cache(maxsize=1)
     def at(point: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         values[free] = point
-        slopes, means = map(np.asarray, _means(template, values, steps, order))
+        slopes, means = map(np.asarray, conditional_means(template, values, steps, order))
         return (whitening @ (means - observed)[..., None])[..., 0], whitening @ slopes[..., free]
 
     best = values[free]

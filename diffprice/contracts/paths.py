@@ -129,3 +129,7 @@ class PathPayoff(Scheduled, PathFunction):
                 f"got shape {value.shape}."
             )
         return value.reshape(())
+
+    def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Its units are not known."""
+        return jnp.zeros(())

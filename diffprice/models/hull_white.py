@@ -71,6 +71,9 @@ class GarchDiffusion(ProjectedModel):
     def factor_range(self) -> tuple[Array, float]:
         return -self.nu / jnp.where(self.gamma > 0, self.gamma, 1.0), math.inf
 
+    def walls(self) -> list[tuple[Array, float]]:
+        return [self.factor_range()]
+
     def characteristics(self, x: Any, v: Any) -> Characteristics:
         noise = self.nu + self.gamma * v
         shared = self.rho * v**0.5 * noise

@@ -71,7 +71,7 @@ class PolynomialModel(PolynomialProcess, SteppedModel):
         return 1 + len(self.factors())
 
     def walls(self) -> Sequence[tuple[Any, Any] | None]:
-        """For each factor whose noise vanishes like a square root at the ends of a range, those."""
+        """For each factor, the ends that a simulation must not cross, if there are any."""
         return [None] * len(self.factors())
 
     def noises(self) -> tuple[int, int] | None:

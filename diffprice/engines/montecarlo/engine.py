@@ -44,7 +44,7 @@ from diffprice.numerics.symbolic import is_zero
 # Jumps are drawn on about this share of paths at least, so that a tiny rate has a derivative.
 _LEAST_JUMPS = 0.05
 # Paths for fitting an exercise rule or a control, and for a mere baseline.
-_MOST_TRAINING, _FEW = 2**16, 512
+_TRAINING, _FEW = 2**16, 512
 
 
 class MonteCarlo(Engine[Contract, SteppedModel]):
@@ -149,7 +149,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
     def _grid(self, contract: Contract) -> Grid:
         return grid_for(contract, self.steps)
 
-    def _estimator(self, contract: Contract, model: Any, time: Array) -> Estimator:
+    def _estimator(self, model: Any, time: Array) -> Estimator:
         polynomials = None
         if self.control is not None and self.control.degree:
             if not isinstance(model, PolynomialModel):
@@ -160,43 +160,42 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         bridges = not is_zero(model.spot_variance(jnp.array(model.factors())[:, None]))
         return Estimator(share, self.pathwise, bridges, False, polynomials)
 
+    def _sample(self, model: Any, grid: Grid, plan: Plan, stream: int, chunk: Array) -> Sample:
+        key, shift = self.stream(stream), lax.stop_gradient(self.shift)
+        return simulate_chunk(model, grid, plan, key, chunk, _LEAST_JUMPS, shift)
+
+    def _fitted(self, model: Any, rows: Rows, grid: Grid, estimator: Estimator) -> Fitted:
+        """What each option learns from separate paths, with no derivatives."""
+        contract, zeros = rows.parts[0], jnp.zeros(rows.shape)
+        learns = isinstance(contract, Bermudan) or estimator.polynomials is not None
+        weighted = model.noises() != (len(model.factors()), 0) or isinstance(contract, PathPayoff)
+        if not learns and not weighted:
+            return Fitted(baseline=zeros)
+        model, times, polynomials, parts, columns = lax.stop_gradient(
+            (model, grid.times, estimator.polynomials, rows.parts, rows.columns)
+        )
+        plan = Plan(
+            "pseudo", "steps", False, 1, min(self.paths, _TRAINING if learns else _FEW), 1, 1
+        )
+        sample = self._sample(model, grid._replace(times=times), plan, 1, jnp.array(0))
+
+        def fit(option: Contract, market: Market, _: Array) -> Fitted:
+            return estimator._replace(polynomials=polynomials).fit(option, sample, market)
+
+        fitted = Rows(parts, columns, rows.shape).map(fit, zeros, in_turn=True)
+        # Shifted paths that pay nothing have the largest weights, which a baseline would wake.
+        return fitted if self.shift is None else fitted._replace(baseline=zeros)
+
     def _replicates(self, model: Any, rows: Rows) -> Float[Array, "options groups"]:
         """Independent estimates for options on the same dates."""
-        contract, (count,) = rows.parts[0], rows.shape
-        grid = self._grid(contract)
-        plan = self.plan(model, grid)
-        estimator = self._estimator(contract, model, grid.times[-1])
-
-        def sample(
-            model: SteppedModel, grid: Grid, plan: Plan, stream: int, chunk: Array
-        ) -> Sample:
-            return simulate_chunk(
-                model, grid, plan, self.stream(stream), chunk, _LEAST_JUMPS, self.shift
-            )
-
-        fitted = jax.tree.map(lambda x: jnp.full(count, x), Fitted())
-        learns = isinstance(contract, Bermudan) or estimator.polynomials is not None
-        if learns or model.noises()[1] or isinstance(contract, PathPayoff):
-            size = min(self.paths, _MOST_TRAINING if learns else _FEW)
-            whole = Plan("pseudo", "steps", False, 1, size, 1, 1)
-            fixed_grid = grid._replace(times=lax.stop_gradient(grid.times))
-            training = sample(lax.stop_gradient(model), fixed_grid, whole, 1, jnp.array(0))
-            learner = estimator._replace(polynomials=lax.stop_gradient(estimator.polynomials))
-            fixed = rows._replace(
-                parts=lax.stop_gradient(rows.parts), columns=lax.stop_gradient(rows.columns)
-            )
-            fitted = fixed.map(
-                lambda option, market, _: learner.fit(option, training, market),
-                jnp.zeros(count),
-                in_turn=True,
-            )
-            if self.shift is not None:
-                fitted = fitted._replace(baseline=jnp.zeros(count))
+        grid, (count,) = self._grid(rows.parts[0]), rows.shape
+        plan, estimator = self.plan(model, grid), self._estimator(model, grid.times[-1])
+        fitted = self._fitted(model, rows, grid, estimator)
 
         def one_chunk(chunk: Array) -> Array:
-            drawn = sample(model, grid, plan, 0, chunk)
+            sample = self._sample(model, grid, plan, 0, chunk)
             values = rows.map(
-                lambda option, market, own: estimator.values(option, drawn, market, own), fitted
+                lambda option, market, own: estimator.values(option, sample, market, own), fitted
             )
             return values.reshape(count, plan.slices, -1).mean(axis=-1)
 
@@ -210,12 +209,8 @@ def _key_words(key: Any) -> Any:
     if isinstance(key, int | np.integer):
         return np.array(divmod(int(key) % 2**64, 2**32), float)
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.key_data(key)
-        key = (
-            key
-            if key.shape[-1] == 2
-            else jnp.stack([key[..., ::2].sum(-1), key[..., 1::2].sum(-1)], -1).astype(np.uint32)
-        )
+        words = jax.random.key_data(key)
+        key = words if words.shape[-1] == 2 else jax.random.bits(key, (2,), np.uint32)
     if np.shape(key)[-1:] != (2,):
         raise ValueError(f"MonteCarlo.key must be a key such as jax.random.key(0), got {key!r}.")
     return key
@@ -238,5 +233,5 @@ class Refined(MonteCarlo):
 class Dual(MonteCarlo):
     """Gives a Bermudan's upper bound."""
 
-    def _estimator(self, contract: Contract, model: Any, time: Array) -> Estimator:
-        return super()._estimator(contract, model, time)._replace(upper=True)
+    def _estimator(self, model: Any, time: Array) -> Estimator:
+        return super()._estimator(model, time)._replace(upper=True)

@@ -41,8 +41,8 @@ class Expansion(Engine[Contract, PolynomialModel]):
         order: The highest degree. On several dates it is lowered to keep to 500 polynomials.
         weight: A `QuantisedWeight`, `GaussianWeight` or `GammaWeight`, for `log(S / forward)`, for
             each period's change in it, or for the realised variance times the maturity.
-        tolerance: The error allowed, relative to spot. For a digital it is ten times this, and
-            for an option on variance ten times this share of the strike.
+        tolerance: The error allowed, relative to spot. It is ten times this share of a digital's
+            payment, of a variance option's strike, or of a `PathPayoff`'s root mean square.
     """
 
     in_turn: ClassVar[bool] = True
@@ -104,14 +104,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
                 within_bounds(estimate.value + known, contract, unit),
                 contract.payoff(unit),
             )
-            size = contract.size(market.spot)
-            if contract.legs().power:
-                time_value = lax.stop_gradient(expected - now) / self.tolerance
-                size = jnp.clip(
-                    time_value, *(jnp.broadcast_to(x * size, unit.shape) for x in (_NOISE_SHARE, 1))
-                )
-            else:
-                size = _WIDER * size
+            size = self._size(contract, market, expected - now)
         discount = jnp.broadcast_to(market.discount(contract.maturity), unit.shape)
         result = self._judged(estimate._replace(value=expected), discount, size, defined)
         return Result(
@@ -143,10 +136,18 @@ class Expansion(Engine[Contract, PolynomialModel]):
             raise ValueError("A series is for one model, one maturity and one set of dates.")
         return _series(self, contract, model, market)
 
+    def _size(self, contract: TerminalPayoff, market: Market, time_value: Array) -> Array:
+        """What the tolerance is a share of."""
+        size = jnp.broadcast_to(contract.size(market.spot), time_value.shape)
+        if not contract.legs().power:
+            return _WIDER * size
+        return jnp.clip(time_value / self.tolerance, _NOISE_SHARE * size, size)
+
     def _on_path(self, tensor: Tensor, contract: PathFunction, market: Market) -> Result:
         payoffs, shifts, factor = _on_points(tensor, contract, market)
         estimate = tensor.estimate(payoffs, shifts)
-        return self._judged(estimate, factor, contract.size(market.spot), tensor.defined)
+        size = jnp.maximum(contract.size(market.spot), _WIDER * tensor.norm(payoffs))
+        return self._judged(estimate, factor, size, tensor.defined)
 
     def _judged(self, estimate: Estimate, factor: Array, size: Array, defined: Array) -> Result:
         status = estimate.status(self.tolerance * jnp.broadcast_to(size, factor.shape) / factor)

@@ -138,6 +138,10 @@ class Tensor(NamedTuple):
         """A function of the log prices over their forwards, at the points."""
         return lax.stop_gradient(jax.vmap(payoff)(jnp.cumsum(self.returns, axis=1)))
 
+    def norm(self, payoffs: Float[Array, " points"]) -> Float[Array, ""]:
+        """The root mean square under the weight."""
+        return jnp.sqrt(self.fitter.values[0] @ payoffs**2)
+
     def coefficients(self, payoffs: Float[Array, " points"]) -> _Terms:
         """Those of the polynomial that fits best."""
         values, root = self.fitter

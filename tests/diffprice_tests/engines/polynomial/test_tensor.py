@@ -76,6 +76,13 @@ def test_any_payoff_has_a_delta_even_if_it_jumps():
     assert_allclose(found, np.subtract(lower, upper), atol=1e-4)
 
 
+def test_a_payoff_is_judged_in_its_own_units():
+    found = dp.evaluate(
+        dp.PathPayoff(corridor, 0.5, 1), dp.VarianceGamma(0.2, 1.0, -0.1), MARKET, GAUSSIAN
+    )
+    assert not found.ok and found.error < 80 * 1e-3 * 10
+
+
 def test_maturities_and_a_start_of_today():
     option = dp.ForwardStart([0.95, 1.0, 1.1], [0.5, 1.0, 1.0], start=[0.0, 0.5, 1.0])
     result = dp.evaluate(option, BLACK, MARKET, GAUSSIAN)
