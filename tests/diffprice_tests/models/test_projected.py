@@ -70,16 +70,18 @@ def test_the_edges_of_jacobis_domain(changes):
 
 def test_reverse_mode_matches_differences():
     def total(inputs):
-        return dp.price(*inputs).sum()
+        return dp.evaluate(*inputs).value.sum()
 
     point = OPTION, PROJECTED[0], MARKET
     slopes = jax.grad(total)(point)
+    # The differences divide the projection's own error by their step.
+    noise = 5 * float(dp.evaluate(*point).error.sum()) / 0.04
     zero = jax.tree.map(np.zeros_like, point)
     for name in PROJECTED[0].parameters():
         moved = jax.tree.map_with_path(lambda p, x, n=name: x * (p[0].name == n), PROJECTED[0])
-        expected = oracles.difference(total, point, (zero[0], moved, zero[2]), 1e-2)
+        expected = oracles.difference(total, point, (zero[0], moved, zero[2]), 0.04)
         found = getattr(slopes[1], name) * getattr(PROJECTED[0], name)
-        assert found == pytest.approx(expected, abs=2e-5), name
+        assert_allclose(found, expected, atol=noise, err_msg=name)
 
 
 def test_cumulants_come_from_the_moments():

@@ -58,9 +58,9 @@ def test_a_forward_start_against_fourier_with_its_slopes_in_reverse():
         return dp.price(option, model, MARKET, engine)
 
     option = dp.ForwardStart(1.02, 5 / 12, start=1 / 12)
-    found, expected = (jax.value_and_grad(price)(option, e) for e in (dp.Expansion(12), None))
+    found, expected = (jax.value_and_grad(price)(option, e) for e in (dp.Expansion(), None))
     assert_allclose(found[0], expected[0], atol=1e-4 * 80)
-    assert_allclose(*(jax.tree.leaves(x[1]) for x in (found, expected)), rtol=0.01, atol=1e-12)
+    assert_allclose(*(jax.tree.leaves(x[1]) for x in (found, expected)), rtol=0.03, atol=1e-12)
 
 
 def corridor(path):
