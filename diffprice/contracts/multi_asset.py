@@ -39,6 +39,13 @@ class AllAbove(Contract):
     def measures(self, path: _Path) -> Float[Array, "coupons assets paths"]:
         """They scale with each asset's path, and are continuous in it."""
 
+    def check_assets(self, count: int) -> None:
+        """Raise `ValueError` unless one option has a strike for each asset."""
+        if len(self.strike) != count:
+            raise ValueError(
+                f"{type(self).__name__} has {len(self.strike)} strikes for {count} assets."
+            )
+
     def coupons(self) -> Coupons:
         """For one option."""
         return Coupons(1.0, jnp.reshape(self.maturity, 1))

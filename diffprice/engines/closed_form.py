@@ -96,10 +96,7 @@ def lognormal_payoff(
 
 
 def _all_above(option: MultiDigital, model: MultiAssetModel, market: Market) -> Result:
-    if len(option.strike) != model.assets():
-        raise ValueError(
-            f"MultiDigital has {len(option.strike)} strikes for {model.assets()} assets."
-        )
+    option.check_assets(model.assets())
     deviation = jnp.sqrt(model.average_vols() ** 2 * option.maturity + _SMALLEST_DEVIATION)
     levels = jnp.log(option.strike / market.forward(option.maturity)) / deviation + 0.5 * deviation
     rough, value = (

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffprice.models.base import Parametrised
@@ -34,6 +35,15 @@ class Characteristics(NamedTuple):
     drift: Sequence[Any]
     covariance: Sequence[Sequence[Any]]
     jumps: Sequence[Jumps] = ()
+
+    def on_paths(self, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+        """The drifts, the variances, and the first coordinate's covariances with the rest."""
+        diagonal = [row[i] for i, row in enumerate(self.covariance)]
+        drift, variance, shared = (
+            jnp.stack([jnp.broadcast_to(entry, shape) for entry in entries]) * 1.0
+            for entries in (self.drift, diagonal, self.covariance[0][1:])
+        )
+        return drift, variance, shared
 
     def with_price_jumps(self, jumps: Jumps, mean_growth: Any) -> "Characteristics":
         """Add jumps that raise the price by a share `mean_growth`, and keep the forward fair."""

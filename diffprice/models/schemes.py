@@ -64,13 +64,8 @@ def ijk_step(
     """
 
     def local(y: Factors) -> tuple[Array, ...]:
-        drift, covariance, _ = characteristics(0.0, *y)
-
-        def stacked(entries: Sequence[Any]) -> Array:
-            return jnp.stack([jnp.broadcast_to(entry, y.shape[1:]) for entry in entries]) * 1.0
-
-        diagonal = stacked([row[i] for i, row in enumerate(covariance)])
-        return stacked(drift[1:]), diagonal[1:], stacked(covariance[0][1:]), diagonal[0]
+        drift, variance, shared = characteristics(0.0, *y).on_paths(y.shape[1:])
+        return drift[1:], variance[1:], shared, variance[0]
 
     def with_own_slopes(y: Factors) -> tuple[tuple[Array, ...], list[Array]]:
         values, linear = jax.linearize(local, y)

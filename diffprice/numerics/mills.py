@@ -52,7 +52,7 @@ def _density(z: _Real) -> _Real:
 
 @jax.custom_jvp
 def upper_tail(z: _Real) -> _Real:
-    """`P(Z > z)`, for any `z`. Unlike `erfc`, it vectorises inside a longer expression."""
+    """`P(Z > z)`, for any `z`."""
     near = 1 / (jnp.abs(z) + 6)
     smaller = estrin(_COEFFICIENTS, 1 - 10 * near) * near * _density(z)
     return jnp.where(z > 0, smaller, 1 - smaller)

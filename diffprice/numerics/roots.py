@@ -4,16 +4,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from diffprice.numerics.polynomial import horner
+
 
 def values_at(
     coefficients: Float[Array, "*batch terms"], x: Float[Array, "..."]
 ) -> Float[Array, "..."]:
     """Polynomials, constant term first, whose batch broadcasts against `x`."""
     x, *terms = jnp.broadcast_arrays(x, *jnp.unstack(jnp.asarray(coefficients), axis=-1))
-    value = terms[-1]
-    for term in reversed(terms[:-1]):
-        value = value * x + term
-    return value
+    return horner(terms, x) if len(terms) > 1 else terms[0]
 
 
 def positive_intervals(

@@ -104,9 +104,13 @@ def lookback(option: Lookback, sample: Sample, market: Market, dates: int | None
     return value
 
 
+def _since_first_date(later: Table) -> Table:
+    return running_sum(jnp.pad(later, [(1, 0), (0, 0), (0, 0)]))
+
+
 def _beyond_on_dates(terms: tuple[Any, ...], later: Table) -> Values:
     vanilla, median, variance, side = terms
-    logs = running_sum(jnp.pad(later, [(1, 0), (0, 0), (0, 0)]))[:, 0]
+    logs = _since_first_date(later)[:, 0]
     return _expected(vanilla, median * jnp.exp(side * jnp.max(side * logs, axis=0)), variance)
 
 
@@ -132,10 +136,7 @@ def _beyond(logs: Array, variances: Array, level: Array, side: Array) -> Values:
 def all_above(option: AllAbove, sample: Sample, market: Market) -> Values:
     """Each asset's measure scales with its first return, whose law is then integrated."""
     (mean, deviation, root), normals = sample.returns, sample.normals
-    if len(option.strike) != len(root):
-        raise ValueError(
-            f"{type(option).__name__} has {len(option.strike)} strikes for {len(root)} assets."
-        )
+    option.check_assets(len(root))
     needed = jnp.log(option.strike / market.spot)[:, None] - mean[0]
     amount, times, principal = option.coupons()
     worth = amount * market.discount(times) / market.discount(option.maturity)
@@ -147,6 +148,6 @@ def all_above(option: AllAbove, sample: Sample, market: Market) -> Values:
 
 def _coupons(terms: tuple[Any, ...], later: Table) -> Values:
     option, needed, deviation, root, uniform, worth = terms
-    measures = option.measures(jnp.exp(running_sum(jnp.pad(later, [(1, 0), (0, 0), (0, 0)]))))
+    measures = option.measures(jnp.exp(_since_first_date(later)))
     chances = [orthant_given((needed - jnp.log(x)) / deviation, root, uniform) for x in measures]
     return worth @ jnp.stack(chances)

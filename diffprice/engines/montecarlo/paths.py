@@ -85,10 +85,12 @@ class Sample(NamedTuple):
 
 
 def running_sum(table: Table) -> Table:
-    """`cumsum` over dates, which XLA would otherwise do in quadratic time."""
-    return lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(table[0]), table)[
-        1
-    ]
+    """The sum up to each date, a row at a time."""
+
+    def add(total: Array, row: Array) -> tuple[Array, Array]:
+        return total + row, total + row
+
+    return lax.scan(add, jnp.zeros_like(table[0]), table)[1]
 
 
 class Grid(NamedTuple):

@@ -118,7 +118,7 @@ def _uniform(words: Array) -> Array:
 def _box_muller(
     key: PRNGKeyArray, shape: tuple[int, int, int]
 ) -> Float[Array, "steps motions paths"]:
-    """Three times as fast as `jax.random.normal`, which inverts the distribution."""
+    """Twice as fast as `jax.random.normal`, which inverts the distribution."""
     count = math.prod(shape)
     bits = jax.random.bits(key, (-(-count // 2),), np.uint64)
     first, second = (_uniform(word.astype(np.uint32)) for word in (bits >> 32, bits))

@@ -1,6 +1,6 @@
 """Expected Hermite polynomials of the log price or the realised variance.
 
-Combining raw moments into Hermite polynomials cancels every digit by order 70. Instead the
+Combining raw moments into Hermite polynomials cancels every digit at high orders. Instead the
 Gaussian's own drift and variance are taken out of the generator. The matrix exponential then
 gives the Hermite moments directly, and nothing large is ever formed.
 """
@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy.special import gammaln
 
-from diffprice.models.generator import Generator, build_generator
+from diffprice.models.generator import build_generator
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel
 from diffprice.numerics.expm import Sparse, expm_action
 from diffprice.numerics.polynomial import all_powers
@@ -87,12 +87,9 @@ class Evolution:
         wanted = np.vstack([np.outer(np.arange(order + 1), np.eye(size)[0]), 2 * np.eye(size)[1:]])
         wanted = wanted.astype(int)
 
-        def generator(mean_rate: Any, variance_rate: Any) -> Generator:
-            first_row = [covariance[0][0] - variance_rate, *covariance[0][1:]]
-            less = [drift[0] - mean_rate, *drift[1:]], [first_row, *covariance[1:]], jumps
-            return build_generator(Characteristics(*less), wanted)
-
-        self._generator = generator(gaussian.mean / time, hermite * gaussian.deviation**2 / time)
+        first_row = [covariance[0][0] - hermite * gaussian.deviation**2 / time, *covariance[0][1:]]
+        less = [drift[0] - gaussian.mean / time, *drift[1:]], [first_row, *covariance[1:]], jumps
+        self._generator = build_generator(Characteristics(*less), wanted)
         self._gaussian, self._time = gaussian, time
         self._units = jnp.append(gaussian.deviation, frame.units)
         self._today = (jnp.array(quantity.model.factors()) - frame.centres) / frame.units

@@ -6,7 +6,7 @@ series has more to correct.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -152,18 +152,13 @@ def _diffusion(quantity: Quantity, time: Array, cells: int, steps: int) -> _Part
 
     def local(y: Array) -> tuple[Array, ...]:
         """The factors' drift and noise, the quantity's share in that noise, and its own parts."""
-        drift, covariance, _ = quantity.characteristics(0.0, *y)
-
-        def stacked(entries: Sequence[Any]) -> Array:
-            return jnp.stack([jnp.broadcast_to(entry, y.shape[1:]) for entry in entries]) * 1.0
-
-        square = stacked([row[i] for i, row in enumerate(covariance)])
+        drift, square, covariance = quantity.characteristics(0.0, *y).on_paths(y.shape[1:])
         # A step can leave the state space, where the noise stops.
         inside = (square[1:] > 0) & (square[:1] >= 0)
         noise = jnp.sqrt(jnp.where(inside, square[1:], 1.0))
-        shared = jnp.where(inside, stacked(covariance[0][1:]) / noise, 0.0)
+        shared = jnp.where(inside, covariance / noise, 0.0)
         own = jnp.maximum(square[0] - jnp.sum(shared**2, axis=0), 0.0)
-        return stacked(drift[1:]), noise * inside, shared, stacked(drift[:1])[0], own
+        return drift[1:], noise * inside, shared, drift[0], own
 
     def step(state: tuple[Array, ...], dw: Array) -> tuple[tuple[Array, ...], None]:
         y, mean, variance = state
