@@ -7,19 +7,28 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from diffprice.contracts.extremes import Barrier, Bermudan, Lookback
+from diffprice.contracts.bonds import BondOption
+from diffprice.contracts.exercise import American, Bermudan
+from diffprice.contracts.extremes import Barrier, Lookback
 from diffprice.contracts.multi_asset import AsianDigital, MultiDigital, TripleObligation
 from diffprice.contracts.paths import Asian, PathPayoff
 from diffprice.contracts.polynomial import PolynomialOption
+from diffprice.contracts.swing import Swing
 from diffprice.contracts.vanilla import AssetOrNothing, Digital, European, ForwardStart
 from diffprice.contracts.variance import VarianceOption
+from diffprice.engines.american.engine import FixedPoint
+from diffprice.engines.backward.lattice import Lattice
+from diffprice.engines.backward.quadrature import Quadrature
 from diffprice.engines.base import Result, Status
-from diffprice.engines.closed_form import ClosedForm
+from diffprice.engines.closed_form.engine import ClosedForm
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
+from diffprice.engines.laplace import Laplace
+from diffprice.engines.moment_matching import AsianApproximation
 from diffprice.engines.montecarlo.control import PolynomialControl
 from diffprice.engines.montecarlo.engine import MonteCarlo
+from diffprice.engines.pde.engine import PDE
 from diffprice.engines.polynomial.expansion import Expansion
 from diffprice.engines.polynomial.quantised import QuantisedWeight
 from diffprice.engines.polynomial.weights import GammaWeight, GaussianWeight
@@ -27,7 +36,7 @@ from diffprice.expectations import moments, path_moments
 from diffprice.fields import Domain
 from diffprice.implied import implied_vol
 from diffprice.laws import cdf, cumulants, density
-from diffprice.market import Curve, Market
+from diffprice.market import CashDividends, Curve, Market
 from diffprice.models.affine_jump_diffusion import AffineDynamics, AffineJumpDiffusion
 from diffprice.models.base import CharacteristicModel, parameter
 from diffprice.models.bates import SVCJ, Bates
@@ -37,6 +46,7 @@ from diffprice.models.hull_white import GarchDiffusion, HullWhite
 from diffprice.models.jacobi import Jacobi
 from diffprice.models.jump_diffusions import Kou, Merton
 from diffprice.models.levy import LevyModel
+from diffprice.models.local import CEV, LocalVol
 from diffprice.models.mixture import LognormalMixture
 from diffprice.models.multi_black_scholes import MultiBlackScholes
 from diffprice.models.pearson import CIR, JacobiProcess, OrnsteinUhlenbeck
@@ -50,21 +60,27 @@ from diffprice.sensitivities import Greeks, greeks
 from diffprice.simulation import simulate, step_bias, upper_bound
 
 __all__ = [
+    "CEV",
     "CGMY",
     "CIR",
     "COS",
     "FFT",
     "NIG",
+    "PDE",
     "SVCJ",
     "AffineDynamics",
     "AffineJumpDiffusion",
+    "American",
     "Asian",
+    "AsianApproximation",
     "AsianDigital",
     "AssetOrNothing",
     "Barrier",
     "Bates",
     "Bermudan",
     "BlackScholes",
+    "BondOption",
+    "CashDividends",
     "CharacteristicModel",
     "Characteristics",
     "ClosedForm",
@@ -73,6 +89,7 @@ __all__ = [
     "Domain",
     "European",
     "Expansion",
+    "FixedPoint",
     "ForwardStart",
     "Fourier",
     "GammaWeight",
@@ -85,7 +102,10 @@ __all__ = [
     "JacobiProcess",
     "Jumps",
     "Kou",
+    "Laplace",
+    "Lattice",
     "LevyModel",
+    "LocalVol",
     "LogStable",
     "LognormalMixture",
     "Lookback",
@@ -103,10 +123,12 @@ __all__ = [
     "PolynomialOption",
     "PolynomialProcess",
     "PricingError",
+    "Quadrature",
     "QuantisedWeight",
     "Result",
     "Status",
     "SteinStein",
+    "Swing",
     "TripleObligation",
     "TwoFactorBates",
     "VarianceGamma",

@@ -117,6 +117,12 @@ def array_module(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def all_hold(*conditions: Any) -> Any:
+    """Where every condition holds, on the host if they all are."""
+    xp = array_module(conditions)
+    return functools.reduce(xp.logical_and, xp.broadcast_arrays(*conditions))
+
+
 def check_domain(value: Any, domain: Domain, name: str) -> None:
     """Raise `ValueError` for the first concrete element outside the domain."""
     if isinstance(value, Tracer):

@@ -8,31 +8,52 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffprice.fields import POSITIVE, REAL, Checked, Numbers, array_module, as_float64, field
+from diffprice.fields import (
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Checked,
+    Numbers,
+    array_module,
+    as_float64,
+    field,
+)
+from diffprice.numerics.decay import decay_share
 
 
-class Curve(Checked):
+class _Dated(Checked):
+    """One number for each of some increasing times."""
+
+    times: Numbers = field(POSITIVE)
+
+    def check(self) -> None:
+        kind, (times, other) = type(self).__name__, self.field_shapes().items()
+        if times[1] != other[1] or len(times[1]) != 1 or times[1] == (0,):
+            raise ValueError(
+                f"{kind}.times and {kind}.{other[0]} must be flat arrays of one length, at least "
+                f"1, got shapes {times[1]} and {other[1]}."
+            )
+        super().check()
+        if not isinstance(self.times, Tracer) and np.any(np.diff(np.asarray(self.times)) <= 0):
+            raise ValueError(f"{kind}.times must be strictly increasing, got {self.times}.")
+
+    def is_valid(self) -> Bool[Array, ""]:
+        return jnp.all(super().is_valid()) & jnp.all(jnp.diff(self.times) > 0)
+
+
+class CashDividends(_Dated):
+    """The spot drops by `amounts`, but not below 0, at increasing `times`, in years."""
+
+    amounts: Numbers = field(NON_NEGATIVE)
+
+
+class Curve(_Dated):
     """Continuously compounded zero rates at increasing times, in years.
 
     Forward rates are flat between the times. Before the first and after the last, the zero rate is.
     """
 
-    times: Numbers = field(POSITIVE)
     zero_rates: Numbers = field(REAL)
-
-    def check(self) -> None:
-        shapes = np.shape(self.times), np.shape(self.zero_rates)
-        if shapes[0] != shapes[1] or len(shapes[0]) != 1 or shapes[0] == (0,):
-            raise ValueError(
-                "Curve.times and Curve.zero_rates must be flat arrays of one length, at least 1, "
-                f"got shapes {shapes[0]} and {shapes[1]}."
-            )
-        super().check()
-        if not isinstance(self.times, Tracer) and np.any(np.diff(np.asarray(self.times)) <= 0):
-            raise ValueError(f"Curve.times must be strictly increasing, got {self.times}.")
-
-    def is_valid(self) -> Bool[Array, ""]:
-        return jnp.all(super().is_valid()) & jnp.all(jnp.diff(self.times) > 0)
 
     def accrued(self, time: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The zero rate times the time."""
@@ -58,13 +79,22 @@ else:
 
 
 class Market(Checked):
-    """The spot price, and the interest rate and dividend yield as numbers or `Curve`s."""
+    """The spot price, the interest rate and dividend yield as numbers or `Curve`s, and any cash."""
 
-    nested: ClassVar[dict[str, Any]] = {"rate": Curve, "dividend": Curve}
+    nested: ClassVar[dict[str, Any]] = {
+        "rate": Curve,
+        "dividend": Curve,
+        "cash": (CashDividends, type(None)),
+    }
 
     spot: Numbers = field(POSITIVE)
     rate: Rate = field(REAL, default=0.0)
     dividend: Rate = field(REAL, default=0.0)
+    cash: Any = field(REAL, default=None, kw_only=True)
+
+    def constraints(self) -> dict[str, Any]:
+        given = isinstance(self.cash, self.nested["cash"])
+        return {} if given else {"CashDividends(times, amounts) as its cash": False}
 
     def discount(self, maturity: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """Today's value of 1 paid at `maturity`."""
@@ -73,10 +103,37 @@ class Market(Checked):
 
     def forward(self, maturity: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The forward price for delivery at `maturity`."""
-        parts = self.spot, _accrued(self.rate, maturity), _accrued(self.dividend, maturity)
-        xp = array_module(parts)
-        spot, interest, dividends = xp.broadcast_arrays(*parts)
-        return spot * xp.exp(interest - dividends)
+        xp = array_module(self, maturity)
+        spot, carry = xp.broadcast_arrays(self.spot, self.carry(maturity))
+        if self.cash is not None:
+            for time, amount in zip(self.cash.times, self.cash.amounts, strict=True):
+                paid = xp.broadcast_arrays(time <= xp.asarray(maturity), self.carry(time), spot)
+                spot = spot - paid[0] * amount * xp.exp(-paid[1])
+        return spot * xp.exp(carry)
+
+    def carry(self, time: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The interest less the dividend yield, accrued up to a time."""
+        parts = _accrued(self.rate, time), _accrued(self.dividend, time)
+        interest, dividends = array_module(parts).broadcast_arrays(*parts)
+        return interest - dividends
+
+    def is_flat(self) -> bool:
+        """Whether the rate and the yield are numbers, and no cash is paid."""
+        return not any(isinstance(x, Checked) for x in (self.rate, self.dividend, self.cash))
+
+    def carry_integral(self, time: Float[Array, ""], power: ArrayLike) -> Float[Array, ""]:
+        """For one market, the integral of `exp(power carry)` up to a time."""
+        knots = [x.times for x in (self.rate, self.dividend) if isinstance(x, Curve)]
+        inner = jnp.sort(jnp.concatenate([jnp.zeros(0), *knots]))
+        ends = jnp.concatenate([jnp.zeros(1), jnp.where(inner < time, inner, time), time[None]])
+        logs = power * self.carry(ends)
+        return jnp.sum(jnp.diff(ends) * jnp.exp(logs[1:]) * decay_share(jnp.diff(logs)))
+
+    def aged(self, time: ArrayLike) -> "Market":
+        """After `time` years have passed. Curves keep their shape, and cash comes nearer."""
+        if self.cash is None:
+            return self
+        return eqx.tree_at(lambda market: market.cash.times, self, self.cash.times - time)
 
     def shifted(self, *, spot: ArrayLike = 0.0, rate: ArrayLike = 0.0) -> "Market":
         """This market with the spot, and every zero rate, moved by an amount."""

@@ -23,7 +23,8 @@ _REMEDIES = {
         "volatilities are decimals"
     ),
     Status.TOLERANCE_NOT_MET: (
-        "the error estimate exceeds the engine's tolerance. Pass an engine with a larger tolerance"
+        "the error estimate exceeds the engine's tolerance. Pass an engine with a finer grid or a "
+        "larger tolerance"
     ),
     Status.NO_MOMENT: (
         "the payoff grows like a power of the underlying whose moment is infinite under this model "
@@ -40,6 +41,7 @@ _REMEDIES = {
     Status.NOT_POLYNOMIAL: (
         "the model has no finite moments in closed form at these parameters. Use another engine"
     ),
+    Status.NOT_COVERED: "the engine has no method for these values. Pass another, such as PDE()",
 }
 
 
@@ -125,7 +127,7 @@ def pose(
     if engine is not None:
         require(engine, Engine, "engine", "Fourier()")
     check_assets(model, market)
-    engine = select_engine(contract, model, engine)
+    engine = select_engine(contract, model, market, engine)
     return Problem(contract, model, market, engine, engine.prepare(contract))
 
 
@@ -145,7 +147,7 @@ def solve(problem: Problem) -> Result:
         return engine.evaluate(contract, model, market, engine.prepare(contract))
 
     if any(model.field_shapes().values()) or not engine.shares_work(contract):
-        result = each_option(alone, *varying, in_turn=engine.in_turn)
+        result = each_option(alone, *varying, side_by_side=engine.side_by_side)
     else:
         result = engine.evaluate(contract, model, market, problem.prepared)
 
@@ -155,8 +157,10 @@ def solve(problem: Problem) -> Result:
     finite = jnp.isfinite(result.value) & ~jnp.isnan(result.error)
     explained = result.status > Status.TOLERANCE_NOT_MET.value
     status = jnp.where(finite | explained, result.status, Status.NOT_FINITE.value)
+    covered = jnp.broadcast_to(engine.covers(contract, model, market), shape)
+    status = jnp.where(covered, status, Status.NOT_COVERED.value)
     return Result(
-        result.value * jnp.where(valid, 1.0, jnp.nan),
+        result.value * jnp.where(valid & covered, 1.0, jnp.nan),
         jnp.where(valid, jax.lax.stop_gradient(result.error), jnp.nan),
         jnp.where(valid, status, Status.INVALID_INPUT.value).astype(int),
         result.replicates,

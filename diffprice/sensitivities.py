@@ -93,7 +93,7 @@ def _greeks(problem: Problem) -> tuple[Greeks, Int[Array, "*options"]]:
             model=jax.tree.map(
                 lambda x, shift: x + jnp.broadcast_to(shift, jnp.shape(x)), model, parameters
             ),
-            market=market.shifted(rate=rate),
+            market=market.shifted(rate=rate).aged(time),
         )
         value, status = estimates(moved)
         return value, (value, status)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffprice.contracts.base import Contract
-from diffprice.contracts.extremes import Bermudan
+from diffprice.contracts.exercise import Bermudan
 from diffprice.engines.base import Result
 from diffprice.engines.montecarlo.engine import Dual, MonteCarlo, Refined
 from diffprice.engines.montecarlo.paths import Grid, simulate_chunk

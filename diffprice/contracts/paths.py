@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.contracts.base import Monitored, PathFunction
+from diffprice.contracts.induction import Inductive
 from diffprice.fields import (
     FLAG,
     NON_NEGATIVE,
@@ -73,6 +74,13 @@ class Scheduled(Monitored):
         if self.dates is None:
             return older
         return eqx.tree_at(lambda contract: contract.dates, older, self.times() - time)
+
+
+class Decided(Scheduled, Inductive):
+    """Something is observed or decided on each of its `dates`."""
+
+    def decision_times(self) -> Float[Array, " dates"]:
+        return jnp.zeros(0) if self.dates is None else self.times()
 
 
 class Asian(Scheduled, PathFunction):

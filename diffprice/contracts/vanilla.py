@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.contracts.base import Legs, PathFunction, TerminalPayoff
+from diffprice.contracts.induction import Inductive, Stage, Values, side_of
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, array_module, field
 
 _Values = Float[Array, "..."]
 
 
-class _Struck(TerminalPayoff):
+class _Struck(TerminalPayoff, Inductive):
     """Pays `S**tilt |S - strike|**power` in the money: above the strike for a call."""
 
     power: ClassVar[int] = 1
@@ -37,6 +38,14 @@ class _Struck(TerminalPayoff):
 
     def size(self, spot: _Values) -> _Values:
         return spot ** (self.power + self.tilt)
+
+    def is_inductive(self, scale_free: bool) -> bool:
+        return self.starts_at() is None
+
+    def at_maturity(self, stage: Stage) -> Values:
+        side = side_of(self.call)
+        paid = (side * (stage.spots - self.strike)) ** self.power * stage.spots**self.tilt
+        return stage.discount * paid * stage.beyond(self.strike, side)
 
 
 class European(_Struck):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffprice.black.formula import black_vega
 from diffprice.black.inverse import black_vol
@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     DIVERGED = 5
     PRECISION_LOST = 6
     NOT_POLYNOMIAL = 7
+    NOT_COVERED = 8
 
 
 class Result(eqx.Module):
@@ -56,6 +57,13 @@ class Result(eqx.Module):
         status = jnp.full(value.shape, Status.OK.value)
         return cls(value, standard_error(replicates, -1), status, replicates)
 
+    @classmethod
+    def judged(cls, value: Array, error: Array, allowed: ArrayLike = jnp.inf) -> "Result":
+        """With a status that says whether the error is allowed."""
+        value, error, allowed = jnp.broadcast_arrays(value, error, allowed)
+        good = error <= allowed
+        return cls(value, error, jnp.where(good, Status.OK.value, Status.TOLERANCE_NOT_MET.value))
+
     @property
     def ok(self) -> Bool[Array, "*options"]:
         """Where the status is `Status.OK`."""
@@ -74,13 +82,24 @@ def standard_error(replicates: Array, axis: int) -> Array:
 class Engine(Checked, Generic[ContractType, ModelType]):
     """A numerical method and its settings."""
 
-    in_turn: ClassVar[bool] = False
-    """Whether options that share no work are too large to be priced side by side."""
+    side_by_side: ClassVar[int | None] = None
+    """How many options that share no work are priced at once, if there is a limit."""
+
+    presumed: ClassVar[bool] = True
+    """Whether it can be the default where `covers` turns on values that are being traced."""
 
     @classmethod
     @abc.abstractmethod
     def serves(cls, contract: Contract, model: Model) -> bool:
         """Whether the pair has the capabilities that this method needs."""
+
+    @classmethod
+    def covers(cls, contract: Any, model: Any, market: Market) -> Any:
+        """For a pair that it serves: whether it has a method for this market and these values.
+
+        It is called on the host too, so that another engine can be chosen.
+        """
+        return market.cash is None
 
     def prepare(self, contract: ContractType) -> Any:
         """Index work that is quicker on the host. Its shapes follow from the contract's."""
@@ -105,8 +124,12 @@ class Engine(Checked, Generic[ContractType, ModelType]):
 
 def within_bounds(expected: Array, contract: TerminalPayoff, forward: Array) -> Array:
     """Remove any rounding that leaves the arbitrage bounds, and keep the derivatives."""
-    bounded = jnp.clip(expected, *contract.bounds(forward))
-    return lax.stop_gradient(bounded) + (expected - lax.stop_gradient(expected))
+    return clipped(expected, *contract.bounds(forward))
+
+
+def clipped(value: Array, least: Any, most: Any = None) -> Array:
+    """Within bounds, with the derivatives that it had."""
+    return lax.stop_gradient(jnp.clip(value, least, most)) + (value - lax.stop_gradient(value))
 
 
 def invert_prices(prices: Result, option: European, market: Market, margin: float = 10) -> Result:

@@ -125,25 +125,34 @@ class Rows(NamedTuple):
         columns = [{n: column(p, n) for n in named} for p, named in zip(parts, shapes, strict=True)]
         return cls(parts, columns, shape)
 
-    def map(self, function: Callable[..., Any], *more: Any, in_turn: bool = False) -> Any:
-        """Stack `function(*one option's parts, *its rows of more)`."""
+    def map(self, function: Callable[..., Any], *more: Any, side_by_side: int | None = None) -> Any:
+        """Stack `function(*one option's parts, *its rows of more)`, so many at a time."""
 
         def one(row: tuple[Any, ...]) -> Any:
             pairs = zip(self.parts, row[0], strict=True)
             return function(*(with_fields(part, **new) for part, new in pairs), *row[1:])
 
-        rows = self.columns, *more
-        return lax.map(one, rows) if in_turn else jax.vmap(one)(rows)
+        rows, count = (self.columns, *more), math.prod(self.shape)
+        if side_by_side == 1:
+            return lax.map(one, rows)
+        if side_by_side is None or count <= side_by_side:
+            return jax.vmap(one)(rows)
+        # Repeating the last option fills the last group, which then needs no program of its own.
+        width = even_share(count, side_by_side)
+        places = jnp.minimum(jnp.arange(math.ceil(count / width) * width), count - 1)
+        groups = jax.tree.map(lambda x: x[places.reshape(-1, width)], rows)
+        found = lax.map(jax.checkpoint(jax.vmap(one)), groups)  # pyright: ignore[reportPrivateImportUsage]
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
 def each_option(
-    function: Callable[..., PyTree[Array]], *parts: Checked, in_turn: bool = False
+    function: Callable[..., PyTree[Array]], *parts: Checked, side_by_side: int | None = None
 ) -> Any:
     """Call `function` on each option's own contract, model or market, sharing what is common."""
     rows = Rows.of(*parts)
     if not rows.shape:
         return function(*parts)
-    results = rows.map(function, in_turn=in_turn)
+    results = rows.map(function, side_by_side=side_by_side)
     return jax.tree.map(lambda x: x.reshape(rows.shape + x.shape[1:]), results)
 
 

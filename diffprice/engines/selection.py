@@ -2,43 +2,78 @@
 
 from typing import Any
 
+import numpy as np
+from jax.core import Tracer
+
 from diffprice.contracts.base import Contract
+from diffprice.engines.american.engine import FixedPoint
+from diffprice.engines.backward.lattice import Lattice
+from diffprice.engines.backward.quadrature import Quadrature
 from diffprice.engines.base import Engine
-from diffprice.engines.closed_form import ClosedForm
+from diffprice.engines.closed_form.engine import ClosedForm
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
+from diffprice.engines.laplace import Laplace
+from diffprice.engines.moment_matching import AsianApproximation
 from diffprice.engines.montecarlo.engine import MonteCarlo
+from diffprice.engines.pde.engine import PDE
 from diffprice.engines.polynomial.expansion import Expansion
+from diffprice.market import Market
 from diffprice.models.base import Model
 
-DEFAULT_ENGINES: tuple[Engine[Any, Any], ...] = (ClosedForm(), Fourier(), COS(), FFT(), Expansion())
+DEFAULT_ENGINES: tuple[Engine[Any, Any], ...] = (
+    ClosedForm(),
+    Fourier(),
+    COS(),
+    FFT(),
+    FixedPoint(),
+    Quadrature(),
+    Laplace(),
+    PDE(),
+    Lattice(),
+    Expansion(),
+)
 """In order of preference."""
+
+ENGINES = (*map(type, DEFAULT_ENGINES), AsianApproximation, MonteCarlo)
+
+
+def able_engines(contract: Contract, model: Model, market: Market) -> list[type[Engine[Any, Any]]]:
+    """Every engine that can price this, the best first."""
+    return [kind for kind in ENGINES if _can(kind, contract, model, market, True)]
 
 
 def select_engine(
-    contract: Contract, model: Model, engine: Engine[Any, Any] | None = None
+    contract: Contract, model: Model, market: Market, engine: Engine[Any, Any] | None = None
 ) -> Engine[Any, Any]:
-    """The given engine if it serves the pair, or the best one that does if none is given."""
-    if engine is not None and engine.serves(contract, model):
-        return engine
-    able = [candidate for candidate in DEFAULT_ENGINES if candidate.serves(contract, model)]
-    if engine is None and able:
-        return able[0]
+    """The given engine if it can price this, or the best one that can if none is given."""
+    for candidate in DEFAULT_ENGINES if engine is None else [engine]:
+        if _can(type(candidate), contract, model, market, candidate.presumed or engine is not None):
+            return candidate
     pair = f"{type(contract).__name__} under {type(model).__name__}"
-    names = [type(candidate).__name__ for candidate in able]
-    if MonteCarlo.serves(contract, model):
-        names.append("MonteCarlo")
-    if not names:
+    able = able_engines(contract, model, market)
+    nearly = [kind for kind in ENGINES if kind.serves(contract, model) and kind not in able]
+    if type(engine) in nearly or (nearly and not able):
+        pair += " with cash dividends" if market.cash else " in this market, with these values"
+    if not able:
         raise ValueError(
-            f"No engine can price {pair}: the model lacks a capability, such as a characteristic "
-            "function or a simulation scheme, that an engine for this contract needs."
+            f"No engine can price {pair}. The manual's page on engines lists what each one needs "
+            "of a model, such as a characteristic function or a simulation scheme."
         )
     if engine is None:
         raise ValueError(
             f"Only simulation can price {pair}, and it needs a key: pass "
             "engine=MonteCarlo(jax.random.key(0))."
         )
-    raise ValueError(
-        f"{type(engine).__name__} cannot price {pair}. Engines that can: {', '.join(names)}."
-    )
+    names = ", ".join(kind.__name__ for kind in able)
+    raise ValueError(f"{type(engine).__name__} cannot price {pair}. Engines that can: {names}.")
+
+
+def _can(
+    kind: type[Engine[Any, Any]], contract: Contract, model: Model, market: Market, if_traced: bool
+) -> bool:
+    if not kind.serves(contract, model):
+        return False
+    covered = kind.covers(contract, model, market)
+    return if_traced if isinstance(covered, Tracer) else covered is True or bool(np.all(covered))

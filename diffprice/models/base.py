@@ -5,7 +5,7 @@ Throughout, `X = log(S / forward)` at maturity, so `E[exp(X)] = 1`.
 
 import abc
 import dataclasses
-from typing import Any, Literal, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -78,6 +78,9 @@ class Parametrised(Checked):
 class Model(Parametrised):
     """A risk-neutral model. Subclasses add capabilities."""
 
+    scale_free: ClassVar[bool] = True
+    """Whether returns ignore the underlying's level."""
+
     @classmethod
     def structure(cls, maturities: Float[np.ndarray, " expiries"]) -> tuple[int, dict[str, Any]]:
         """For a fit to these expiries: the length of vector parameters, and any other fields."""
@@ -143,6 +146,10 @@ class ForwardStartModel(CharacteristicModel):
         self, power: Powers, start: Float[Array, ""], maturity: Time
     ) -> Bool[Array, "*shape"]:
         """Whether `E[exp(X(start) + power R)]` is finite."""
+
+
+class StationaryModel(CharacteristicModel):
+    """Capability: returns are independent, and their exponent is in proportion to their length."""
 
 
 class LognormalModel(Model):

@@ -1,6 +1,6 @@
 """Heston with jumps: in the price (Bates), and in the variance too (SVCJ)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from scipy.special import comb, factorial
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Powers, Time, parameter
+from diffprice.models.diffusion import PriceJumps
 from diffprice.models.heston import Heston, SquareRootVariance
 from diffprice.models.jumps import LognormalJumps
 from diffprice.models.polynomial import Characteristics, Jumps
@@ -26,6 +27,11 @@ class Bates(LognormalJumps, SquareRootVariance):
     The fields are `v0, kappa, theta, sigma, rho, jump_rate, jump_mean, jump_std`. The last two
     describe the logarithm of the factor by which the price jumps.
     """
+
+    has_price_jumps: ClassVar[bool] = True
+
+    def price_jumps(self) -> PriceJumps:
+        return self.lognormal_jumps()
 
     def characteristics(self, x: Any, v: Any) -> Characteristics:
         jumps = Jumps(self.jump_rate, [1, 0], self.jump_moments)

@@ -1,5 +1,6 @@
 """Heston's stochastic volatility model."""
 
+import math
 from typing import Any
 
 from jaxtyping import Array, Float
@@ -32,6 +33,9 @@ class SquareRootVariance(AffineModel, PolynomialModel):
 
     def factors(self) -> list[Array]:
         return [self.v0]
+
+    def walls(self) -> list[tuple[float, float]]:
+        return [(0.0, math.inf)]
 
     def spot_variance(self, factors: Factors) -> Array:
         return factors[0]

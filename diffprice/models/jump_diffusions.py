@@ -1,11 +1,14 @@
 """Black-Scholes with Poisson jumps."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffprice.fields import NON_NEGATIVE, POSITIVE, Domain, Numbers
 from diffprice.models.base import Exponent, parameter
 from diffprice.models.black_scholes import BrownianPart
+from diffprice.models.diffusion import PriceJumps
 from diffprice.models.jumps import LognormalJumps
 from diffprice.models.levy import ALL_MOMENTS, LevyModel
 from diffprice.models.stepping import Factors, Move, Noise, Scalar
@@ -15,6 +18,11 @@ from diffprice.numerics.variates import gamma, poisson
 
 class Merton(LognormalJumps, BrownianPart, LevyModel):
     """Merton (1976): normal log jumps. The fields are `vol, jump_rate, jump_mean, jump_std`."""
+
+    has_price_jumps: ClassVar[bool] = True
+
+    def price_jumps(self) -> PriceJumps:
+        return self.lognormal_jumps()
 
     def levy_exponent(self, z: Exponent) -> Exponent:
         return 0.5 * self.vol**2 * z * z + self.jump_rate * (self.one_jump(z) - 1)
@@ -40,6 +48,8 @@ class Kou(BrownianPart, LevyModel):
     Their mean sizes are `1 / eta_up` and `1 / eta_down`.
     """
 
+    has_price_jumps: ClassVar[bool] = True
+
     jump_rate: Numbers = parameter(NON_NEGATIVE, typical=(0.2, 5.0))
     p_up: Numbers = parameter(Domain(0.0, 1.0), typical=(0.1, 0.6))
     eta_up: Numbers = parameter(Domain(1.0, strict=True), typical=(5.0, 50.0))
@@ -53,6 +63,17 @@ class Kou(BrownianPart, LevyModel):
 
     def moment_range(self) -> tuple[Array, Array]:
         return -self.eta_down, self.eta_up
+
+    def price_jumps(self) -> PriceJumps:
+        up, down = self.p_up / (self.eta_up - 1), (1 - self.p_up) / (self.eta_down + 1)
+
+        def excess(level: Array) -> Array:
+            above = level > 1
+            tail = level ** jnp.where(above, 1 - self.eta_up, 1 + self.eta_down)
+            return jnp.where(above, up * tail, 1 + up - down - level + down * tail)
+
+        square = 2 * (self.p_up / self.eta_up**2 + (1 - self.p_up) / self.eta_down**2)
+        return PriceJumps(self.jump_rate, 1 + up - down, square, excess)
 
     def noises(self) -> tuple[int, int]:
         return 0, 4

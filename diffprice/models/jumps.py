@@ -7,8 +7,10 @@ from scipy.special import comb, factorial2
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Model, Time, parameter
+from diffprice.models.diffusion import PriceJumps
 from diffprice.models.stepping import Move, Paths, Scalar
 from diffprice.numerics.complex_math import exp, squared_modulus
+from diffprice.numerics.mills import upper_tail
 from diffprice.numerics.polynomial import all_powers
 from diffprice.numerics.variates import poisson
 
@@ -35,6 +37,16 @@ class LognormalJumps(Model):
         mean, spread = all_powers(self.jump_mean, len(n)), all_powers(self.jump_std, len(n))
         terms = comb(n[:, None], n) * standard * mean[np.maximum(n[:, None] - n, 0)]
         return jnp.dot(terms, spread)[powers]
+
+    def lognormal_jumps(self) -> PriceJumps:
+        """As a pricing equation takes them."""
+        mean, spread = 1 + self.mean_growth(), jnp.sqrt(self.jump_std**2 + 1e-24)
+
+        def excess(level: Array) -> Array:
+            z = (jnp.log(level) - self.jump_mean) / spread
+            return mean * upper_tail(z - spread) - level * upper_tail(z)
+
+        return PriceJumps(self.jump_rate, mean, self.jump_mean**2 + self.jump_std**2, excess)
 
     def drawn_jumps(self, expected: Array, z: Paths, least: Scalar) -> tuple[Paths, Move]:
         """A count with that mean, and the move that those jumps make, less their drift."""

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffprice.models.base import Exponent, ForwardStartModel, Powers, Time
+from diffprice.models.base import Exponent, ForwardStartModel, Powers, StationaryModel, Time
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel
 from diffprice.models.stepping import Factors, Move, Scalar
 from diffprice.numerics.taylor import derivatives_at_zero
 
 
-class LevyModel(ForwardStartModel, PolynomialModel):
+class LevyModel(StationaryModel, ForwardStartModel, PolynomialModel):
     """A Levy process in the log price. Subclasses give its exponent with any drift they like."""
 
     @abc.abstractmethod

@@ -9,8 +9,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from diffprice.fields import NON_NEGATIVE, REAL, Domain, Numbers, as_float64, check_domain
 from diffprice.models.base import parameter
+from diffprice.models.diffusion import ShortRateModel
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialProcess
-from diffprice.models.schemes import decay_share
+from diffprice.models.riccati import Riccati
+from diffprice.numerics.chi_square import chi_square_tails
+from diffprice.numerics.decay import decay_share
 from diffprice.numerics.variates import gamma, poisson
 
 
@@ -25,8 +28,11 @@ class OrnsteinUhlenbeck(PolynomialProcess):
         return Characteristics([self.kappa * (self.theta - y)], [[self.sigma**2]])
 
 
-class CIR(PolynomialProcess):
-    """Cox, Ingersoll and Ross (1985): `dy = kappa (theta - y) dt + sigma sqrt(y) dW`."""
+class CIR(PolynomialProcess, ShortRateModel):
+    """Cox, Ingersoll and Ross (1985): `dy = kappa (theta - y) dt + sigma sqrt(y) dW`.
+
+    As a model for a `BondOption`, `y` is the short rate, and it starts from `Market.rate`.
+    """
 
     kappa: Numbers = parameter(NON_NEGATIVE, typical=(0.2, 5.0))
     theta: Numbers = parameter(NON_NEGATIVE)
@@ -34,6 +40,30 @@ class CIR(PolynomialProcess):
 
     def characteristics(self, y: Any) -> Characteristics:
         return Characteristics([self.kappa * (self.theta - y)], [[self.sigma**2 * y]])
+
+    def rate_coefficients(self, rate: Array) -> tuple[Array, Array]:
+        (drift,), ((variance,),), _ = self.characteristics(rate)
+        return drift, variance
+
+    def bond_exponent(self, term: Float[Array, " bonds"]) -> tuple[Array, Array]:
+        # At this z, Heston's equation weighs the integral of y by z (z - 1) / 2 = -1.
+        z = jnp.full(term.shape, 0.5 + 0.5j * 7**0.5)
+        solution = Riccati(self.kappa, self.sigma, jnp.zeros(())).solve(z, term)
+        return self.kappa * self.theta * solution.integral.real, solution.B.real
+
+    def rate_tails(
+        self, level: Array, today: Array, time: Array, loading: Array
+    ) -> tuple[Array, Array]:
+        variance, time = self.sigma**2 + 1e-14, time + 1e-14
+        pull = jnp.sqrt(self.kappa**2 + 2 * variance)
+        near = 2 / (variance * time * decay_share(pull * time))
+        fade = jnp.exp(-pull * time)
+        inverse_scale = near * fade + (self.kappa + pull) / variance - loading
+        return chi_square_tails(
+            2 * level * inverse_scale,
+            4 * self.kappa * self.theta / variance,
+            2 * near**2 * fade * today / inverse_scale,
+        )
 
     def simulate(
         self, start: ArrayLike, dates: Any, key: PRNGKeyArray, paths: int

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from diffprice.fields import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, array_module, field
 from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time, parameter
+from diffprice.models.diffusion import Coefficients, DiffusionModel, Factor
 from diffprice.models.riccati import Riccati
 from diffprice.models.schemes import heston_step
 from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel, in_steps
@@ -17,7 +18,7 @@ from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel
 _PIECES = 3
 
 
-class PiecewiseHeston(AffineModel, SteppedModel):
+class PiecewiseHeston(AffineModel, SteppedModel, DiffusionModel):
     """Heston's dynamics, with element `i` of each vector in force up to `times[i]`.
 
     The last elements go on for ever, so `times` has one element fewer than the others.
@@ -75,6 +76,21 @@ class PiecewiseHeston(AffineModel, SteppedModel):
             return after[None], move
 
         return in_steps(step, factors, begin, length, noise)
+
+    def factor(self) -> Factor:
+        return Factor(self.v0, 0.0)
+
+    def breaks(self) -> Float[Array, " times"]:
+        return self.times
+
+    def coefficients(self, spot: Array, factor: Array, time: Scalar) -> Coefficients:
+        piece = jnp.sum(self.times < time)
+        kappa, theta, sigma, rho = (
+            x[piece] for x in (self.kappa, self.theta, self.sigma, self.rho)
+        )
+        return Coefficients(
+            factor, kappa * (theta - factor), sigma**2 * factor, rho * sigma * factor
+        )
 
     def _averages(self, time: Scalar, dt: Scalar) -> tuple[Array, ...]:
         """Parameters for one step, whose generator is the mean of those in force during it."""

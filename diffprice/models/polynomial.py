@@ -3,12 +3,13 @@
 import abc
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffprice.models.base import Parametrised
+from diffprice.models.diffusion import Coefficients, DiffusionModel, Factor
 from diffprice.models.schemes import ijk_step
 from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel, in_steps
 from diffprice.numerics.symbolic import is_zero, variables
@@ -74,8 +75,11 @@ class PolynomialProcess(Parametrised):
         return None
 
 
-class PolynomialModel(PolynomialProcess, SteppedModel):
+class PolynomialModel(PolynomialProcess, SteppedModel, DiffusionModel):
     """Capability: the state is `X = log(S / forward)`, on which nothing depends, and factors."""
+
+    has_price_jumps: ClassVar[bool] = False
+    """Whether `price_jumps` describes every jump."""
 
     def dimension(self) -> int:
         return 1 + len(self.factors())
@@ -103,3 +107,18 @@ class PolynomialModel(PolynomialProcess, SteppedModel):
 
     def spot_variance(self, factors: Factors) -> Array:
         return self.characteristics(0.0, *factors).covariance[0][0]
+
+    def has_coefficients(self) -> bool:
+        """With jumps, a model must describe them in `price_jumps`."""
+        if self.dimension() > 2:
+            return False
+        return self.has_price_jumps or not self.characteristics(*variables(self.dimension())).jumps
+
+    def factor(self) -> Factor | None:
+        return Factor(*self.factors(), *self.walls()[0] or ()) if self.factors() else None
+
+    def coefficients(self, spot: Any, factor: Array, time: Any) -> Coefficients:
+        if not self.factors():
+            return Coefficients(self.spot_variance(jnp.zeros((0, 1))))
+        (_, drift), ((variance, shared), (_, noise)), _ = self.characteristics(0.0, factor)
+        return Coefficients(variance, drift, noise, shared)

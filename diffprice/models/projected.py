@@ -68,7 +68,7 @@ class ProjectedModel(NumericalModel, PolynomialModel):
 
     def _coefficients(self, y: Array) -> list[Array]:
         """The factor's drift and variance, then the log price's covariance and variance."""
-        (_, drift), ((variance, shared), (_, noise)), _ = self.characteristics(0.0, y)
+        variance, drift, noise, shared = self.coefficients(None, y, None)
         return jnp.broadcast_arrays(drift, noise, shared, variance, y)[:4]
 
     def _scale(self, low: _Each, high: _Each) -> _Each:

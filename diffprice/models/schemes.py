@@ -8,19 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffprice.models.stepping import Factors, Move, Paths, Scalar
+from diffprice.numerics.decay import decay_share
 from diffprice.numerics.loops import stored
 from diffprice.numerics.variates import QuadraticExponential
 
 # This share of the variance stays the price's own, so that Greeks exist at a correlation of 1.
 _LEAST_OWN = 1e-4
 _TINY = 1e-30
-
-
-def decay_share(x: Array) -> Array:
-    """`(1 - exp(-x)) / x`, smooth through 0."""
-    small = jnp.abs(x) < 1e-4
-    safe = jnp.where(small, 1.0, x)
-    return jnp.where(small, 1 - x / 2 + x * x / 6, -jnp.expm1(-safe) / safe)
 
 
 def heston_step(

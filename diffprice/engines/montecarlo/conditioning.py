@@ -15,7 +15,7 @@ from diffprice.contracts.extremes import Lookback
 from diffprice.contracts.multi_asset import AllAbove
 from diffprice.contracts.paths import Asian
 from diffprice.contracts.vanilla import European
-from diffprice.engines.closed_form import lognormal_payoff
+from diffprice.engines.closed_form.lognormal import lognormal_payoff
 from diffprice.engines.montecarlo.derivatives import by_slopes
 from diffprice.engines.montecarlo.paths import Returns, Sample, Table, Values, running_sum
 from diffprice.market import Market

@@ -11,7 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffprice.contracts.base import Contract, TerminalPayoff
-from diffprice.contracts.extremes import Bermudan
+from diffprice.contracts.exercise import Bermudan
 from diffprice.contracts.paths import PathPayoff, Scheduled
 from diffprice.engines.base import Engine, Result
 from diffprice.engines.batching import (
@@ -65,7 +65,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
     """
 
     nested: ClassVar[dict[str, Any]] = {"shift": type(None)}
-    in_turn: ClassVar[bool] = True
+    side_by_side: ClassVar[int | None] = 1
 
     key: Numbers = field(NON_NEGATIVE, ndim=1)
     paths: int = eqx.field(default=100_000, static=True)
@@ -182,7 +182,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         def fit(option: Contract, market: Market, _: Array) -> Fitted:
             return estimator._replace(polynomials=polynomials).fit(option, sample, market)
 
-        fitted = Rows(parts, columns, rows.shape).map(fit, zeros, in_turn=True)
+        fitted = Rows(parts, columns, rows.shape).map(fit, zeros, side_by_side=1)
         # Shifted paths that pay nothing have the largest weights, which a baseline would wake.
         return fitted if self.shift is None else fitted._replace(baseline=zeros)
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from diffprice.contracts.base import Contract, PathFunction, TerminalPayoff
-from diffprice.contracts.extremes import Barrier, Bermudan, Lookback
+from diffprice.contracts.exercise import Bermudan
+from diffprice.contracts.extremes import Barrier, Lookback
 from diffprice.contracts.multi_asset import AllAbove
 from diffprice.contracts.paths import Asian, Evenly
 from diffprice.engines.montecarlo import conditioning, exercise

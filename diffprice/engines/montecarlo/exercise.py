@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.contracts.extremes import Bermudan
+from diffprice.contracts.exercise import Bermudan
 from diffprice.contracts.vanilla import European
-from diffprice.engines.closed_form import lognormal_payoff
+from diffprice.engines.closed_form.lognormal import lognormal_payoff
 from diffprice.engines.montecarlo.paths import Sample, Values
 from diffprice.market import Market
 from diffprice.numerics.autodiff import without_curvature

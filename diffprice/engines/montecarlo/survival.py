@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from diffprice.contracts.extremes import Barrier
-from diffprice.engines.closed_form import lognormal_payoff
+from diffprice.engines.closed_form.lognormal import lognormal_payoff
 from diffprice.engines.montecarlo.paths import Sample, Values
 from diffprice.market import Market
 from diffprice.numerics.mills import normal_quantile, upper_tail

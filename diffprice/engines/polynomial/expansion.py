@@ -45,7 +45,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
             payment, of a variance option's strike, or of a `PathPayoff`'s root mean square.
     """
 
-    in_turn: ClassVar[bool] = True
+    side_by_side: ClassVar[int | None] = 1
 
     order: int = eqx.field(default=20, static=True)
     weight: Weight = eqx.field(default_factory=QuantisedWeight)

@@ -1,19 +1,19 @@
 """Closed forms under a lognormal law."""
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
 from diffprice.black.formula import log_moneyness, split_at_the_forward, time_value
-from diffprice.contracts.base import Contract, TerminalPayoff
+from diffprice.contracts.base import TerminalPayoff
 from diffprice.contracts.multi_asset import MultiDigital
+from diffprice.contracts.paths import Asian
 from diffprice.contracts.vanilla import European
-from diffprice.engines.base import Engine, Result, Status, within_bounds
-from diffprice.engines.batching import each_option
+from diffprice.engines.base import Result, within_bounds
 from diffprice.market import Market
-from diffprice.models.base import LognormalModel, Model, MultiAssetModel
+from diffprice.models.base import LognormalModel, MultiAssetModel
 from diffprice.numerics.orthant import orthant
 
 _Real = Float[Array, "*options"]
@@ -24,40 +24,44 @@ _SMALLEST_DEVIATION = 1e-30
 _ORTHANT_NODES, _ORTHANT_TOLERANCE = ((121, 161), (41, 55)), 1e-6
 
 
-class ClosedForm(Engine[TerminalPayoff, LognormalModel]):
-    """The Black formula. Its error is rounding alone, far into the wings too.
+def black(contract: TerminalPayoff, model: LognormalModel, market: Market) -> Result:
+    """The Black formula, for a whole book. Its error is rounding alone, far into the wings too."""
+    time = contract.maturity
+    _, time, forward, discount, vol = jnp.broadcast_arrays(
+        contract.legs().strike[..., 0],
+        time,
+        market.forward(time),
+        market.discount(time),
+        model.average_vol(time),
+    )
+    expected, rounding = lognormal_payoff(contract, forward, vol * vol * time)
+    return Result.judged(discount * expected, discount * rounding)
 
-    It also has a digital on up to four assets, by quadrature of the normal law.
-    """
 
-    @classmethod
-    def serves(cls, contract: Contract, model: Model) -> bool:
-        if isinstance(model, MultiAssetModel):
-            return isinstance(contract, MultiDigital) and model.assets() <= 4
-        terminal = isinstance(contract, TerminalPayoff) and contract.starts_at() is None
-        return terminal and isinstance(model, LognormalModel)
+def geometric_asian(option: Asian, model: LognormalModel, market: Market) -> Result:
+    """A geometric average of lognormal prices is lognormal."""
+    time, count = option.maturity, option.date_count()
+    if count is None:
+        mean_time, shared_time = time / 2, time / 3
+    else:
+        mean_time = option.times().mean()
+        shared_time = option.times() @ np.arange(2 * count - 1, 0, -2) / count**2
+    square = model.average_vol(time) ** 2
+    forward = market.spot * jnp.exp(
+        mean_carry(option, market) - 0.5 * square * (mean_time - shared_time)
+    )
+    vanilla = European(option.strike, time, option.call)
+    expected, rounding = lognormal_payoff(vanilla, forward, square * shared_time)
+    return Result.judged(market.discount(time) * expected, market.discount(time) * rounding)
 
-    def evaluate(self, contract: Any, model: Any, market: Market, prepared: None) -> Result:
-        if isinstance(model, MultiAssetModel):
-            return each_option(lambda option: _all_above(option, model, market), contract)
-        time = contract.maturity
-        _, time, forward, discount, vol = jnp.broadcast_arrays(
-            contract.legs().strike[..., 0],
-            time,
-            market.forward(time),
-            market.discount(time),
-            model.average_vol(time),
-        )
-        expected, rounding = lognormal_payoff(contract, forward, vol * vol * time)
-        return Result(
-            discount * expected, discount * rounding, jnp.full(time.shape, Status.OK.value)
-        )
 
-    def implied_vols(
-        self, option: European, model: LognormalModel, market: Market, prepared: None
-    ) -> Result:
-        vol, _ = jnp.broadcast_arrays(model.average_vol(option.maturity), option.strike)
-        return Result(vol, jnp.zeros(vol.shape), jnp.full(vol.shape, Status.OK.value))
+def mean_carry(option: Asian, market: Market) -> Float[Array, ""]:
+    """The average of the carry over one option's dates."""
+    if option.dates is not None:
+        return market.carry(option.times()).mean()
+    # The integral of the carry is a slope of the integral of its exponential.
+    area = jax.jacfwd(lambda power: market.carry_integral(option.maturity, power))(0.0)
+    return area / jnp.where(option.maturity > 0, option.maturity, 1.0)
 
 
 def lognormal_payoff(
@@ -95,7 +99,8 @@ def lognormal_payoff(
     return jnp.where(random, bounded, contract.payoff(forward)), rounding
 
 
-def _all_above(option: MultiDigital, model: MultiAssetModel, market: Market) -> Result:
+def all_above(option: MultiDigital, model: MultiAssetModel, market: Market) -> Result:
+    """By quadrature of the normal law."""
     option.check_assets(model.assets())
     deviation = jnp.sqrt(model.average_vols() ** 2 * option.maturity + _SMALLEST_DEVIATION)
     levels = jnp.log(option.strike / market.forward(option.maturity)) / deviation + 0.5 * deviation
@@ -103,9 +108,7 @@ def _all_above(option: MultiDigital, model: MultiAssetModel, market: Market) -> 
         market.discount(option.maturity) * orthant(levels, model.correlation_root(), nodes)
         for nodes in _ORTHANT_NODES[model.assets() > 3]
     )
-    error = jnp.abs(value - rough) + _EPSILON
-    good = error < _ORTHANT_TOLERANCE
-    return Result(value, error, jnp.where(good, Status.OK.value, Status.TOLERANCE_NOT_MET.value))
+    return Result.judged(value, jnp.abs(value - rough) + _EPSILON, _ORTHANT_TOLERANCE)
 
 
 def _vanilla(strike: _Real, forward: _Real, deviation: _Real, call: Array) -> _Real:

@@ -1,0 +1,1 @@
+"""Stepping backwards from maturity: what such engines share, trees, and convolutions."""

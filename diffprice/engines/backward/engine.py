@@ -1,0 +1,93 @@
+"""What the engines that step backwards share: two resolutions, and the error that they show."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.contracts.base import Contract
+from diffprice.contracts.induction import Inductive, Stage
+from diffprice.engines.base import Engine, Result, clipped
+from diffprice.engines.batching import Rows
+from diffprice.fields import Numbers
+from diffprice.market import Market
+from diffprice.models.base import Model
+
+PROBES = np.array([0.0, -0.3, 0.3])
+"""Where values are read, in deviations from the spot. Errors can cancel at one, but not at all."""
+
+LEAST_DEVIATION = 1e-3
+"""On a narrower grid, rounding would swamp gamma."""
+
+Probed = Float[Array, " probes"]
+
+
+class Estimate(NamedTuple):
+    """A value and its error."""
+
+    value: Array
+    error: Array
+
+    @classmethod
+    def extrapolated(cls, coarse: Probed, fine: Probed, order: int) -> "Estimate":
+        """Richardson's, from a grid and one twice as fine. The error is the finer one's."""
+        change = (fine - coarse) / (2**order - 1)
+        return cls(fine[0] + change[0], jnp.abs(lax.stop_gradient(change)).max())
+
+
+class BackwardEngine(Engine[Any, Any]):
+    """Prices options in turn, each on grids of its own.
+
+    A grid is laid around today's spot but does not move with it, so delta and gamma are those of a
+    polynomial through the nearest values.
+    """
+
+    side_by_side: ClassVar[int | None] = 1
+
+    tolerance: eqx.AbstractVar[Numbers]
+
+    @abc.abstractmethod
+    def estimate(self, contract: Any, model: Any, market: Market) -> Estimate:
+        """For one option, or one of its parts."""
+
+    def shares_work(self, contract: Contract) -> bool:
+        return False
+
+    def evaluate(self, contract: Any, model: Model, market: Market, prepared: None) -> Result:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def one(contract: Contract) -> Estimate:
+            return self.estimate(contract, model, market)
+
+        def if_needed(part: Contract, weight: Array) -> Estimate:
+            return lax.cond(weight != 0, one, lambda _: Estimate(*jnp.zeros(2)), part)
+
+        if isinstance(contract, Inductive) and (split := contract.parts()) is not None:
+            each = Rows.of(split[0]).map(if_needed, split[1], side_by_side=1)
+            value, error = each.value @ split[1], each.error.sum()
+        else:
+            value, error = one(contract)
+        if isinstance(contract, Inductive):
+            value, error = _settled(contract, market, value), error * (contract.maturity > 0)
+        size = contract.size(market.spot)
+        return Result.judged(clipped(value, 0.0), error + 1e-13 * size, self.tolerance * size)
+
+
+def stage_at(contract: Contract, market: Market, spots: Array, time: Array, blur: float) -> Stage:
+    """For a contract's methods."""
+    final = market.forward(contract.maturity), market.discount(contract.maturity)
+    return Stage(spots[None], time, market.discount(time), market.spot, *final, blur)
+
+
+def _settled(contract: Inductive, market: Market, value: Array) -> Array:
+    """The value, unless the option is exercised today or has no time left."""
+    sharp = stage_at(contract, market, jnp.full(4, market.spot), jnp.zeros(()), 0.0)
+    now = contract.value_if_over(sharp)
+    over = contract.maturity == 0
+    if contract.anytime:
+        over |= (now > 0) & (value <= now + 1e-11 * market.spot)
+    return jnp.where(over, now, value)

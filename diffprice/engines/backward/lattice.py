@@ -1,0 +1,106 @@
+"""Recombining trees."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.contracts.base import Contract
+from diffprice.contracts.induction import Inductive, Values
+from diffprice.engines.backward.engine import LEAST_DEVIATION, BackwardEngine, Estimate, stage_at
+from diffprice.engines.backward.timeline import Timeline
+from diffprice.fields import POSITIVE, Numbers, check_count, field
+from diffprice.market import Market
+from diffprice.models.base import LognormalModel, Model
+from diffprice.numerics.loops import repeat
+from diffprice.numerics.nodes import read_at
+
+# Nodes on each side of today's, for the Greeks and for blurring.
+_MARGIN = 12
+
+
+class Lattice(BackwardEngine):
+    """A tree whose moves up and down cancel, and match each step's mean and variance.
+
+    Args:
+        steps: To maturity, shared among the periods between dates. A second tree has twice as many.
+        branches: 2, or 3 for steps that each join two binomial ones.
+        smooth: Whether to blur kinks and extrapolate from both trees. Without it the value is the
+            textbook tree's, which wavers with `steps`, and only delta and gamma can be trusted.
+        tolerance: The error allowed, relative to the spot.
+    """
+
+    steps: int = eqx.field(default=400, static=True)
+    branches: int = eqx.field(default=3, static=True)
+    smooth: bool = eqx.field(default=True, static=True)
+    tolerance: Numbers = field(POSITIVE, default=1e-3)
+
+    def check(self) -> None:
+        check_count(self.steps, "Lattice.steps", 1, 20_000)
+        check_count(self.branches, "Lattice.branches", 2, 3)
+        super().check()
+
+    @classmethod
+    def serves(cls, contract: Contract, model: Model) -> bool:
+        inductive = isinstance(contract, Inductive) and contract.is_inductive(model.scale_free)
+        return inductive and contract.corridor() is None and isinstance(model, LognormalModel)  # pyright: ignore[reportAttributeAccessIssue]
+
+    def estimate(self, contract: Inductive, model: LognormalModel, market: Market) -> Estimate:
+        timeline = Timeline.of(contract.maturity, contract.decision_times(), self.steps, False)
+        coarse, fine = (self._tree(contract, model, market, timeline.refined(n)) for n in (1, 2))
+        best = Estimate.extrapolated(coarse, fine, order=1)
+        return best if self.smooth else Estimate(coarse[0], 2 * best.error)
+
+    def _tree(self, contract: Inductive, model: Any, market: Market, timeline: Timeline) -> Array:
+        """Today's values at the spot and beside it."""
+        # A binomial tree uses every other node. Shorter steps than the longest use all three.
+        stride, square = 4 - self.branches, model.average_vol(contract.maturity) ** 2
+        lengths = -jnp.diff(timeline.knots) / timeline.counts
+        carries = -jnp.diff(market.carry(timeline.knots)) / timeline.counts
+        spacing = (self.branches - 1) * jnp.max(
+            _binomial_move(carries * stride / 2, square * lengths * stride / 2)
+        )
+        spacing = jnp.maximum(spacing, LEAST_DEVIATION / np.sqrt(timeline.most))
+        reach = timeline.most + _MARGIN
+        levels = jnp.clip(spacing * np.arange(-reach, reach + 1), -300, 300)
+        spots = lax.stop_gradient(market.spot) * jnp.exp(levels)
+        blur = 0.9 * stride * self.smooth
+
+        def back(index: Array, values: Values) -> Values:
+            begin, end, _, event = timeline.step(index)
+            carry = market.carry(end) - market.carry(begin)
+            down, up = _chances(carry, square * (end - begin), spacing)
+            rises = jnp.diff(values, axis=-1)
+            inner = up * rises[..., 1:] - down * rises[..., :-1]
+            values = values.at[..., 1:-1].add(inner)
+            stage = stage_at(contract, market, spots, begin, blur)
+            if contract.anytime:
+                return contract.on_date(values, stage, event)
+            return lax.cond(
+                event >= 0, lambda: contract.on_date(values, stage, event), lambda: values
+            )
+
+        final = contract.at_maturity(stage_at(contract, market, spots, contract.maturity, blur))
+        values = repeat(back, timeline.counts.sum(), timeline.most, final)
+        values = contract.today(values, stage_at(contract, market, spots, jnp.zeros(()), blur))[0]
+        near = slice(reach - 3 * stride, reach + 3 * stride + 1, stride)
+        probes = market.spot * jnp.exp(lax.stop_gradient(spacing) * stride * np.array([0, -1, 1]))
+        return read_at(spots[near], values[near], probes)
+
+
+def _binomial_move(carry: Array, variance: Array) -> Array:
+    """The log of the move up. Its hyperbolic cosine is `(exp(-carry) + exp(carry + variance)) / 2`."""
+    excess = 0.5 * (jnp.expm1(-carry) + jnp.expm1(carry + variance))
+    return 2 * jnp.arcsinh(jnp.sqrt(0.5 * jnp.maximum(excess, 1e-40)))
+
+
+def _chances(carry: Array, variance: Array, spacing: Array) -> tuple[Float[Array, ""], Array]:
+    """Of moving down and up a node, so that the price's first two moments are exact."""
+    fall, rise, mean = jnp.expm1(-spacing), jnp.expm1(spacing), jnp.expm1(carry)
+    square = mean**2 + jnp.exp(2 * carry) * jnp.expm1(variance)
+    return (square - mean * rise) / (fall * (fall - rise)), (square - mean * fall) / (
+        rise * (rise - fall)
+    )

@@ -1,0 +1,105 @@
+"""The engine that knows which formula fits a contract and a model."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from diffprice.contracts.base import Contract, TerminalPayoff
+from diffprice.contracts.bonds import BondOption
+from diffprice.contracts.extremes import Barrier, Lookback
+from diffprice.contracts.multi_asset import MultiDigital
+from diffprice.contracts.paths import Asian
+from diffprice.contracts.vanilla import Digital, European
+from diffprice.engines.base import Engine, Result
+from diffprice.engines.batching import each_option
+from diffprice.engines.closed_form import chi_square, lognormal, reflection
+from diffprice.market import Market
+from diffprice.models.base import LognormalModel, Model, MultiAssetModel
+from diffprice.models.diffusion import ElasticModel, ShortRateModel
+
+
+class _Formula(NamedTuple):
+    price: Callable[[Any, Any, Market], Result]
+    contract: Any
+    model: type[Model]
+    serves: Callable[[Any, Any], bool] = lambda *_: True
+    covers: Callable[[Any, Market], Any] = lambda *_: True
+
+
+def _is_continuous(contract: Barrier | Lookback, _: Model) -> bool:
+    return contract.dates is None
+
+
+_FORMULAS = (
+    _Formula(lognormal.black, TerminalPayoff, LognormalModel, lambda c, _: c.starts_at() is None),
+    _Formula(lognormal.all_above, MultiDigital, MultiAssetModel, lambda _, m: m.assets() <= 4),
+    _Formula(
+        lognormal.geometric_asian,
+        Asian,
+        LognormalModel,
+        lambda option, _: option.weights is None,
+        lambda option, _: option.geometric > 0.5,
+    ),
+    _Formula(reflection.barrier, Barrier, LognormalModel, _is_continuous, lambda _, m: m.is_flat()),
+    _Formula(
+        reflection.lookback, Lookback, LognormalModel, _is_continuous, lambda _, m: m.is_flat()
+    ),
+    _Formula(chi_square.elastic_option, European | Digital, ElasticModel),
+    _Formula(
+        chi_square.bond_option,
+        BondOption,
+        ShortRateModel,
+        covers=lambda _, market: market.is_flat() and market.rate >= 0,
+    ),
+)
+
+
+class ClosedForm(Engine[Contract, Model]):
+    """Formulas, whose error is rounding alone.
+
+    Under Black-Scholes: terminal payoffs, geometric Asians, a digital on up to four assets, and,
+    with flat rates, barriers and lookbacks that are watched all the time. Also options under `CEV`,
+    and on bonds under `CIR`.
+    """
+
+    # Few averages are geometric.
+    presumed: ClassVar[bool] = False
+
+    @classmethod
+    def serves(cls, contract: Contract, model: Model) -> bool:
+        return _formula(contract, model) is not None
+
+    @classmethod
+    def covers(cls, contract: Contract, model: Model, market: Market) -> Any:
+        formula = _formula(contract, model)
+        return formula is not None and market.cash is None and formula.covers(contract, market)
+
+    def evaluate(self, contract: Any, model: Any, market: Market, prepared: None) -> Result:
+        formula = _formula(contract, model)
+        assert formula is not None
+        if formula.price is lognormal.black:
+            return formula.price(contract, model, market)
+        if isinstance(model, MultiAssetModel):
+            return each_option(lambda option: formula.price(option, model, market), contract)
+        return each_option(
+            lambda option, market: formula.price(option, model, market),
+            contract,
+            market,
+            side_by_side=4096,
+        )
+
+    def implied_vols(
+        self, option: European, model: Model, market: Market, prepared: None
+    ) -> Result:
+        if not isinstance(model, LognormalModel):
+            return super().implied_vols(option, model, market, prepared)
+        vol, _ = jnp.broadcast_arrays(model.average_vol(option.maturity), option.strike)
+        return Result.judged(vol, jnp.zeros(()))
+
+
+def _formula(contract: Contract, model: Model) -> _Formula | None:
+    fitting = (
+        f for f in _FORMULAS if isinstance(contract, f.contract) and isinstance(model, f.model)
+    )
+    return next((formula for formula in fitting if formula.serves(contract, model)), None)

@@ -1,0 +1,115 @@
+"""Asian options, as equations in one variable and any factor."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.contracts.induction import Values, side_of
+from diffprice.contracts.paths import Asian
+from diffprice.engines.backward.engine import PROBES, Probed
+from diffprice.engines.backward.timeline import Timeline
+from diffprice.engines.closed_form.lognormal import mean_carry
+from diffprice.engines.pde.equation import BLUR, Equation, coupled
+from diffprice.engines.pde.mesh import Sizes, Spread, at_todays_factor
+from diffprice.engines.pde.scheme import Axis, Operator
+from diffprice.market import Market
+from diffprice.models.diffusion import DiffusionModel
+from diffprice.numerics.nodes import blurred_step, read_at, stretched
+
+_Scalar = Float[Array, ""]
+
+
+class AverageEquation(Equation):
+    """The option pays on the sign of a variable `z`. `M` is the price with its carry taken out.
+
+    For an arithmetic average, `z` is its expected excess over the strike, in units of `M`, which is
+    the numeraire (Vecer 2002). With `q` the part still to come, `dz = (q - z) dM / M`. For a
+    geometric one, `1 + z` is that average over the strike if `M` stayed where it is. With `w` the
+    share of the dates still to come, it moves as `M**w`.
+    """
+
+    option: Asian
+    model: DiffusionModel
+    market: Market
+    axis: Axis
+    factor_axis: Axis | None
+    start: _Scalar
+    deviation: _Scalar
+
+    @classmethod
+    def of(
+        cls, option: Asian, model: DiffusionModel, market: Market, sizes: Sizes
+    ) -> "AverageEquation":
+        """Lay a grid around the kink, which is at 0."""
+        spread, geometric = Spread.of(model, market.spot, option.maturity), option.geometric > 0.5
+        whole, ratio = _to_come(option, market, jnp.zeros(()), 1.0), option.strike / market.spot
+        typical = jnp.exp(mean_carry(option, market))
+        start = jnp.where(geometric, typical / ratio - 1, whole - ratio)
+
+        whole, fixed = lax.stop_gradient((whole, start))
+        unit, growth = jnp.where(geometric, 1.0, whole), jnp.exp(spread.reach)
+        low = jnp.where(
+            geometric,
+            jnp.minimum(1, 1 + fixed) / growth - 1,
+            whole - jnp.maximum(whole, whole - fixed) * growth,
+        )
+        high = jnp.where(
+            geometric,
+            jnp.maximum(1, 1 + fixed) * growth - 1,
+            whole - jnp.minimum(whole, whole - fixed) / growth,
+        )
+        deviation = unit * jnp.minimum(spread.deviation, 0.7)
+        axis = Axis.of(stretched(low, high, 0.0, 0.2 * deviation, sizes.points))
+        across = spread.span and spread.span.axis(sizes.factor_points)
+        return cls(option, model, market, axis, across, start, deviation)
+
+    def timeline(self, steps: int) -> Timeline:
+        dates = jnp.zeros(0) if self.option.dates is None else self.option.times()
+        events = jnp.concatenate([dates, self.model.breaks()])
+        return Timeline.of(self.option.maturity, events, steps, graded=False)
+
+    def damps(self, end: _Scalar) -> Any:
+        # A continuous average's kink is where nothing diffuses at first, so it needs no damping.
+        return self.option.dates is not None and end >= self.option.times()[-1] * (1 - 1e-12)
+
+    def final(self) -> Values:
+        z = side_of(self.option.call) * self.axis.nodes
+        paid = z * blurred_step(z / (BLUR * jnp.gradient(self.axis.nodes)))  # pyright: ignore[reportOperatorIssue]
+        return jnp.tile(paid, (1 if self.factor_axis is None else len(self.factor_axis.nodes), 1))
+
+    def operator(self, begin: _Scalar, end: _Scalar) -> Operator:
+        dt, middle, across = end - begin, 0.5 * (begin + end), self.factor_axis
+        factors = jnp.zeros((1, 1)) if across is None else across.nodes[:, None]
+        terms = self.model.coefficients(jnp.ones((1, 1)), factors, middle)
+        geometric, z = self.option.geometric > 0.5, self.axis.nodes[None]
+        rest = _to_come(self.option, self.market, middle, jnp.where(geometric, 0.0, 1.0))
+        loading = jnp.where(geometric, rest * (1 + z), rest - z)
+        drift = jnp.where(geometric, 0.5 * (rest - 1) * loading, 0.0)
+        along = self.axis.generator(dt * terms.variance * drift, dt * terms.variance * loading**2)
+        if across is None:
+            return Operator(along)
+        # Counting in shares adds the covariance to the factor's drift.
+        pull = terms.factor_drift + jnp.where(geometric, 0.0, terms.covariance)
+        own = dt * pull, dt * terms.factor_variance
+        return Operator(along, *coupled(self.axis, across, own, dt * terms.covariance * loading))
+
+    def today(self, values: Values) -> Probed:
+        option, market, nodes = self.option, self.market, self.axis.nodes
+        probes = self.start + 0.5 * self.deviation * PROBES
+        probes = jnp.where(PROBES == 0, probes, jnp.clip(probes, nodes[0], nodes[-1]))
+        found = read_at(nodes, at_todays_factor(values, self.model, self.factor_axis), probes, 6)
+        now = jnp.maximum(side_of(option.call) * self.start, 0.0)
+        unit = jnp.where(option.geometric > 0.5, option.strike, market.spot)
+        return market.discount(option.maturity) * unit * jnp.where(option.maturity > 0, found, now)
+
+
+def _to_come(option: Asian, market: Market, time: _Scalar, power: Any) -> _Scalar:
+    """The part of the average of `exp(power carry)` that comes from after a time."""
+    if option.dates is not None:
+        times = option.times()
+        later = (times > time) | (option.maturity == 0)
+        return jnp.mean(later * jnp.exp(power * market.carry(times)))
+    length = jnp.where(option.maturity > 0, option.maturity, 1e-30)
+    return (market.carry_integral(length, power) - market.carry_integral(time, power)) / length

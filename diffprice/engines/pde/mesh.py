@@ -1,0 +1,119 @@
+"""How far a model's variables go, and the nodes for its factor."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.contracts.induction import Values
+from diffprice.engines.backward.engine import LEAST_DEVIATION
+from diffprice.engines.pde.scheme import Axis
+from diffprice.models.diffusion import DiffusionModel, Factor
+from diffprice.numerics.decay import decay_share
+from diffprice.numerics.nodes import read_at, stretched
+
+_Scalar = Float[Array, ""]
+
+# In deviations: of the factor, of a typical return, and of one where the variance is highest.
+_FACTOR_REACH, _REACH, _WILD_REACH = 6.0, 6.5, 2.5
+FURTHEST = 25.0
+"""In log price."""
+_SHARES = (np.arange(6) + 0.5) / 6
+
+
+class Sizes(NamedTuple):
+    """A grid's cells."""
+
+    points: int
+    factor_points: int
+
+
+class Span(NamedTuple):
+    """Where a factor is today, where it tends to, and the ends that hold nearly all its paths."""
+
+    today: _Scalar
+    means: Float[Array, " times"]
+    low: _Scalar
+    high: _Scalar
+
+    @classmethod
+    def of(cls, dynamics: Callable[[Array, Array], Any], factor: Factor, time: _Scalar) -> "Span":
+        """`dynamics(level, time)` gives the drift, which is affine, and the variance."""
+        times, dt = time * _SHARES, time / len(_SHARES)
+
+        def advance(state: tuple[Array, Array], when: Array) -> tuple[Any, tuple[Array, Array]]:
+            mean, memory = state
+            (drift, _), (pull, _) = jax.jvp(lambda y: dynamics(y, when), (mean,), (jnp.ones(()),))
+            memory = memory * jnp.exp(2 * pull * dt) + dt * decay_share(-2 * pull * dt)
+            return ((after := mean + drift * dt * decay_share(-pull * dt)), memory), (after, memory)
+
+        today = jnp.asarray(factor.today, float)
+        means, memories = lax.scan(advance, (today, jnp.zeros(())), times)[1]
+        stride = np.array([-1, 1]) * _FACTOR_REACH * jnp.sqrt(memories.max()) / 32
+
+        def outwards(_: int, ends: Array) -> Array:
+            variance = jax.vmap(lambda when: dynamics(ends, when)[1] + 0 * ends)(times).max(axis=0)
+            return jnp.clip(ends + stride * jnp.sqrt(jnp.maximum(variance, 0)), *factor[1:])
+
+        visited = jnp.append(means, today)
+        pad = 0.02 * jnp.abs(visited).max() + 0.1 * jnp.ptp(visited) + 1e-6
+        start = jnp.stack([visited.min() - pad, visited.max() + pad])
+        return cls(today, visited, *lax.fori_loop(0, 32, outwards, jnp.clip(start, *factor[1:])))
+
+    def axis(self, cells: int) -> Axis:
+        """Nodes that crowd at the lower end, where the one-sided difference is of first order."""
+        centre, usual, top = (
+            jnp.sqrt(jnp.maximum(x - self.low, 0))
+            for x in (self.today, self.means.mean(), self.high)
+        )
+        roots = stretched(0.0, top, centre, 0.6 * jnp.maximum(centre, usual) + 0.01 * top, cells)
+        return Axis.of(self.low + roots**2)
+
+
+class Spread(NamedTuple):
+    """The size of the log return to maturity."""
+
+    deviation: _Scalar
+    """Of its diffusion, typically."""
+    reach: _Scalar
+    """Beyond this, nothing matters."""
+    span: Span | None
+
+    @classmethod
+    def of(cls, model: DiffusionModel, spot: _Scalar, time: _Scalar) -> "Spread":
+        """With no derivatives: a grid stays where it is as the inputs move."""
+        model, spot, time = lax.stop_gradient((model, spot, time))
+        span, usual, extreme = None, jnp.zeros(1), jnp.zeros(1)
+        if (factor := model.factor()) is not None:
+            span = Span.of(lambda y, when: model.coefficients(spot, y, when)[1:3], factor, time)
+            usual, extreme = span.means, jnp.stack([span.low, span.high])
+
+        def variances(spots: Array, factors: Array) -> Array:
+            def at(when: Array) -> Array:
+                return model.coefficients(spots[None], factors[:, None], when).variance
+
+            return time * jax.vmap(at)(time * _SHARES).mean(axis=0)
+
+        typical = variances(spot[None], usual).mean()
+        wild = variances(spot * jnp.exp(jnp.sqrt(typical) * np.array([-3, 3])), extreme).max()
+        typical += 0.01 * jnp.minimum(wild, 4 * typical + 1e-2 * wild) * (span is not None)
+        jumps = model.price_jumps()
+        total = typical + (0.0 if jumps is None else jumps.rate * time * jumps.log_square)
+        reach = jnp.maximum(_REACH * jnp.sqrt(total), _WILD_REACH * jnp.sqrt(wild)) + 0.5 * total
+        deviation = jnp.sqrt(typical + 0.05 * (total - typical))
+        return cls(
+            jnp.clip(deviation, LEAST_DEVIATION, 2.0),
+            jnp.clip(reach, _REACH * LEAST_DEVIATION, FURTHEST),
+            span,
+        )
+
+
+def at_todays_factor(values: Values, model: DiffusionModel, axis: Axis | None) -> Array:
+    """The row of values for today's factor."""
+    if axis is None or (factor := model.factor()) is None:
+        return values[0]
+    return read_at(axis.nodes, values.T, factor.today[None])[:, 0]

@@ -1,0 +1,57 @@
+"""Options on bonds, as equations in the short rate."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.contracts.bonds import BondOption
+from diffprice.contracts.induction import Values, side_of
+from diffprice.engines.backward.engine import PROBES, Probed
+from diffprice.engines.backward.timeline import Timeline
+from diffprice.engines.pde.equation import BLUR, Equation
+from diffprice.engines.pde.mesh import Sizes, Span
+from diffprice.engines.pde.scheme import Axis, Operator
+from diffprice.market import Market
+from diffprice.models.diffusion import Factor, ShortRateModel
+from diffprice.numerics.nodes import blurred_step, read_at
+
+_Scalar = Float[Array, ""]
+
+
+class RateEquation(Equation):
+    """The short rate both moves and discounts."""
+
+    option: BondOption
+    model: ShortRateModel
+    rate: _Scalar
+    axis: Axis
+
+    @classmethod
+    def of(
+        cls, option: BondOption, model: ShortRateModel, market: Market, sizes: Sizes
+    ) -> "RateEquation":
+        """Lay a grid that holds nearly every path."""
+        rate = jnp.asarray(market.rate)
+        still, today, time = lax.stop_gradient((model, rate, option.maturity))
+        span = Span.of(lambda level, _: still.rate_coefficients(level), Factor(today, 0.0), time)
+        return cls(option, model, rate, span.axis(sizes.points))
+
+    def timeline(self, steps: int) -> Timeline:
+        return Timeline.of(self.option.maturity, jnp.zeros(0), steps, graded=True)
+
+    def final(self) -> Values:
+        constant, loading = self.model.bond_exponent(self.option.times - self.option.maturity)
+        bonds = jnp.exp(constant[:, None] + loading[:, None] * self.axis.nodes[None])
+        depth = side_of(self.option.call) * (self.option.payments @ bonds - self.option.strike)
+        cell = jnp.sqrt(jnp.gradient(depth) ** 2 + 1e-24)  # pyright: ignore[reportOperatorIssue]
+        return (depth * blurred_step(depth / (BLUR * cell)))[None]
+
+    def operator(self, begin: _Scalar, end: _Scalar) -> Operator:
+        rates = self.axis.nodes[None]
+        terms = *self.model.rate_coefficients(rates), -rates
+        return Operator(self.axis.generator(*((end - begin) * term for term in terms)))
+
+    def today(self, values: Values) -> Probed:
+        nodes = self.axis.nodes
+        offsets = 0.1 * (nodes[-1] - nodes[0]) * jnp.abs(PROBES) * (1 + PROBES)
+        return read_at(nodes, values[0], self.rate + offsets)

@@ -1,0 +1,69 @@
+"""Models whose volatility is a function of the underlying's level and of time."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from diffprice.fields import NON_NEGATIVE, REAL, Numbers, field
+from diffprice.models.base import Parameter, parameter
+from diffprice.models.diffusion import Coefficients, DiffusionModel, ElasticModel
+
+
+class CEV(DiffusionModel, ElasticModel):
+    """Cox (1975): constant elasticity of variance.
+
+        dS = (rate - dividend) S dt + vol S**beta dW
+
+    Below a `beta` of 1, the price is absorbed at 0. Above 1 it is only a local martingale: puts are
+    expected payoffs, and calls follow from them by parity.
+    """
+
+    scale_free: ClassVar[bool] = False
+
+    vol: Numbers = parameter(NON_NEGATIVE, role="spot_vol")
+    beta: Numbers = parameter(REAL, typical=(0.8, 1.0))
+
+    def power_law(self) -> tuple[Array, Array]:
+        return self.vol, self.beta
+
+    def coefficients(self, spot: Array, factor: Array, time: Float[Array, ""]) -> Coefficients:
+        return Coefficients((self.vol * spot ** (self.beta - 1)) ** 2)
+
+
+class _Fixed(eqx.Module):
+    """A plain function, as a pytree with no leaves."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+class LocalVol(DiffusionModel):
+    """`LocalVol(vol)`, for a JAX function `vol(spot, time)` of two numbers. See also `dupire`.
+
+        dS = (rate - dividend) S dt + (vol(S, t) + shift) S dW
+
+    Vega is the derivative to `shift`. A function that is a pytree of arrays, such as an Equinox
+    module, has derivatives too. Each new plain function is compiled anew, so define it once.
+    """
+
+    scale_free: ClassVar[bool] = False
+
+    vol: Callable[[Array, Array], ArrayLike]
+    shift: Numbers = field(REAL, default=0.0, parameter=Parameter(REAL, None, "spot_vol", 0))
+
+    def __post_init__(self) -> None:
+        if not callable(self.vol):
+            raise ValueError(f"LocalVol.vol must be a function of spot and time, got {self.vol!r}.")
+        if any(map(callable, jax.tree.leaves(self.vol))):
+            object.__setattr__(self, "vol", _Fixed(self.vol))
+        super().__post_init__()
+
+    def coefficients(self, spot: Array, factor: Array, time: Float[Array, ""]) -> Coefficients:
+        vols = jax.vmap(lambda level: jnp.asarray(self.vol(level, time), float))(spot.ravel())
+        return Coefficients((vols.reshape(spot.shape) + self.shift) ** 2)

@@ -1,0 +1,52 @@
+"""Functions known at increasing nodes: laying the nodes, reading between them, and steps."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from diffprice.numerics.mills import upper_tail
+
+
+def stretched(
+    low: ArrayLike, high: ArrayLike, centre: ArrayLike, core: ArrayLike, cells: int
+) -> Float[Array, " cells+1"]:
+    """Nodes that are nearly even within `core` of `centre`, and widen geometrically beyond."""
+    first, last = (jnp.arcsinh(jnp.subtract(end, centre) / core) for end in (low, high))
+    return centre + core * jnp.sinh(first + (last - first) * np.linspace(0, 1, cells + 1))
+
+
+def neighbours(
+    nodes: Float[Array, " nodes"], x: Float[Array, "*points"], count: int = 4
+) -> tuple[Array, Float[Array, "*points count"]]:
+    """The places of the `count` nodes around each `x`, and their Lagrange weights."""
+    cell = jnp.searchsorted(lax.stop_gradient(nodes), lax.stop_gradient(x), method="scan")
+    first = jnp.clip(cell - count // 2, 0, len(nodes) - count)
+    places = jnp.stack([first + i for i in range(count)], axis=-1)
+    near, same = nodes[places], np.eye(count, dtype=bool).reshape((1,) * x.ndim + (count, count))
+    gaps = jnp.where(same, 1.0, near[..., :, None] - near[..., None, :])
+    ratios = jnp.where(same, 1.0, (x[..., None] - near)[..., None, :] / gaps)
+    return places, functools.reduce(jnp.multiply, jnp.unstack(ratios, axis=-1))
+
+
+def read_at(
+    nodes: Float[Array, " nodes"],
+    values: Float[Array, "*rows nodes"],
+    x: Float[Array, " points"],
+    count: int = 4,
+) -> Float[Array, "*rows points"]:
+    """Interpolate by the polynomial through the nearest nodes."""
+    places, weights = neighbours(nodes, x, count)
+    near = values[..., places]
+    return jnp.sum(near * jnp.broadcast_to(weights, near.shape), axis=-1)
+
+
+def blurred_step(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """From 0 to 1 over a few units of `z`, with the integrals of a sharp step against cubics.
+
+    Sampled a unit apart or closer, its sums do not depend on where the samples fall.
+    """
+    return upper_tail(-z) + z * jnp.exp(-0.5 * z * z) * (8 * math.pi) ** -0.5

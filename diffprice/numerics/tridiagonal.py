@@ -1,0 +1,56 @@
+"""Three-point differences on uneven nodes, as tridiagonal matrices."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+_Table = Float[Array, "... rows columns"]
+
+
+class Tridiagonal(NamedTuple):
+    """Along the last axis: `below` and `above` weigh the differences to each neighbour.
+
+    `own` weighs the value itself. A constant therefore gives `own` with no rounding.
+    """
+
+    below: _Table
+    above: _Table
+    own: _Table | float = 0.0
+
+    @classmethod
+    def slope(cls, nodes: Float[Array, " nodes"]) -> "Tridiagonal":
+        """The first derivative. It is one-sided at the ends."""
+        gaps = jnp.diff(nodes)
+        left, right = gaps[:-1], gaps[1:]
+        below = jnp.concatenate([jnp.zeros(1), -right / (left * (left + right)), -1 / gaps[-1:]])
+        above = jnp.concatenate([1 / gaps[:1], left / (right * (left + right)), jnp.zeros(1)])
+        return cls(below[None], above[None])
+
+    @classmethod
+    def half_curvature(cls, nodes: Float[Array, " nodes"]) -> "Tridiagonal":
+        """Half the second derivative. It is 0 at the ends."""
+        gaps = jnp.diff(nodes)
+        left, right = gaps[:-1], gaps[1:]
+        return cls(*(jnp.pad(1 / (gap * (left + right)), 1)[None] for gap in (left, right)))
+
+    def times(self, values: _Table) -> _Table:
+        """The product with each row."""
+        rises = jnp.pad(jnp.diff(values), [(0, 0)] * (values.ndim - 1) + [(1, 1)])
+        below, above, own = (jnp.broadcast_to(x, values.shape) for x in self)
+        return above * rises[..., 1:] - below * rises[..., :-1] + own * values
+
+    def implicit(self, share: Array, values: _Table) -> _Table:
+        """For each row, the `x` that solves `x - share * self.times(x) = values`."""
+        below, above, own = jnp.broadcast_arrays(*(share * x for x in self))
+        bands = -below, 1 + below + above - own, -above
+        if len(below) == 1:
+            columns = values.reshape(-1, values.shape[-1]).T
+            return lax.linalg.tridiagonal_solve(*(x[0] for x in bands), columns).T.reshape(
+                values.shape
+            )
+        columns = jnp.moveaxis(values.reshape(-1, *values.shape[-2:]), 0, -1)
+        return jnp.moveaxis(lax.linalg.tridiagonal_solve(*bands, columns), -1, 0).reshape(
+            values.shape
+        )
