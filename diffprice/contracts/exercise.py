@@ -1,6 +1,6 @@
 """Calls and puts that can be exercised early."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -23,16 +23,9 @@ class Exercisable(Inductive):
     def at_maturity(self, stage: Stage) -> Values:
         return vanilla_payoff(stage, self.strike, self.call)  # pyright: ignore[reportAttributeAccessIssue]
 
-    def on_date(self, held: Values, stage: Stage, date: Int[Array, ""]) -> Values:
-        better = stage.larger(held, stage.discount * self.exercise_value(stage.spots))
-        # At maturity the choice has been made, and blurring it twice would bias it.
-        return jnp.where(stage.time < self.maturity * (1 - 1e-12), better, held)
-
 
 class American(Exercisable):
     """`American(strike, maturity, call=True)` can be exercised at any time."""
-
-    anytime: ClassVar[bool] = True
 
     call: Numbers = field(FLAG, default=True)
 
@@ -45,3 +38,8 @@ class Bermudan(Decided, Exercisable):
 
     def constraints(self) -> dict[str, Any]:
         return {"dates": self.dates is not None} | super().constraints()
+
+    def on_date(self, held: Values, stage: Stage, date: Int[Array, ""]) -> Values:
+        better = stage.larger(held, stage.discount * self.exercise_value(stage.spots))
+        # At maturity the choice has been made, and blurring it twice would bias it.
+        return jnp.where(stage.time < self.maturity * (1 - 1e-12), better, held)

@@ -1,7 +1,7 @@
 """Capability: a contract whose value follows backwards in time, from the underlying alone."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -56,9 +56,6 @@ class Stage(NamedTuple):
 
 class Inductive(Contract):
     """Every engine that steps backwards prices it from these methods, one option at a time."""
-
-    anytime: ClassVar[bool] = False
-    """Whether it can be exercised at any time. If so, `on_date` does that."""
 
     def is_inductive(self, scale_free: bool) -> bool:
         """Whether these terms allow it, given whether returns ignore the underlying's level."""

@@ -1,6 +1,6 @@
 """Three-point differences on uneven nodes, as tridiagonal matrices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -41,9 +41,13 @@ class Tridiagonal(NamedTuple):
         below, above, own = (jnp.broadcast_to(x, values.shape) for x in self)
         return above * rises[..., 1:] - below * rises[..., :-1] + own * values
 
-    def implicit(self, share: Array, values: _Table) -> _Table:
-        """For each row, the `x` that solves `x - share * self.times(x) = values`."""
-        below, above, own = jnp.broadcast_arrays(*(share * x for x in self))
+    def implicit(self, share: Array, values: _Table, pinned: Any = False) -> _Table:
+        """For each row, the `x` that solves `x - share * self.times(x) = values`.
+
+        Where `pinned`, it is `values` itself.
+        """
+        *terms, pinned = jnp.broadcast_arrays(*self, pinned)
+        below, above, own = (jnp.where(pinned, 0.0, share * x) for x in terms)
         bands = -below, 1 + below + above - own, -above
         if len(below) == 1:
             columns = values.reshape(-1, values.shape[-1]).T

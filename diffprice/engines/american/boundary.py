@@ -174,9 +174,7 @@ def solve_boundary(put: Put, nodes: int) -> Depths:
         others = stored(depth_at(depths, rule.places))
         residual, pull_back = jax.vjp(functools.partial(rule.kink, fixed), depths, others)
         direct, through = pull_back(jnp.ones(nodes))
-        inverse = _inverse(
-            jnp.diag(direct) + _through_interpolation(through, rule.places)
-        )
+        inverse = _inverse(jnp.diag(direct) + _through_interpolation(through, rule.places))
         return jnp.clip(depths - inverse @ residual, 0.5 * depths, 1.5 * depths), inverse
 
     depths = lax.fori_loop(0, _SWEEPS, sweep, _first_guess(fixed, rule.left[:, 0]))

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.contracts.base import Contract
+from diffprice.contracts.exercise import American
 from diffprice.contracts.induction import Inductive, Stage
 from diffprice.engines.base import Engine, Result, clipped
 from diffprice.engines.batching import Rows
@@ -88,6 +89,6 @@ def _settled(contract: Inductive, market: Market, value: Array) -> Array:
     sharp = stage_at(contract, market, jnp.full(4, market.spot), jnp.zeros(()), 0.0)
     now = contract.value_if_over(sharp)
     over = contract.maturity == 0
-    if contract.anytime:
+    if isinstance(contract, American):
         over |= (now > 0) & (value <= now + 1e-11 * market.spot)
     return jnp.where(over, now, value)

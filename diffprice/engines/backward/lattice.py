@@ -9,8 +9,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.contracts.base import Contract
+from diffprice.contracts.exercise import American
 from diffprice.contracts.induction import Inductive, Values
-from diffprice.engines.backward.engine import LEAST_DEVIATION, BackwardEngine, Estimate, stage_at
+from diffprice.engines.backward.edge import edge_curvature
+from diffprice.engines.backward.engine import (
+    LEAST_DEVIATION,
+    PROBES,
+    BackwardEngine,
+    Estimate,
+    stage_at,
+)
 from diffprice.engines.backward.timeline import Timeline
 from diffprice.fields import POSITIVE, Numbers, check_count, field
 from diffprice.market import Market
@@ -64,7 +72,7 @@ class Lattice(BackwardEngine):
             _binomial_move(carries * stride / 2, square * lengths * stride / 2)
         )
         spacing = jnp.maximum(spacing, LEAST_DEVIATION / np.sqrt(timeline.most))
-        reach = timeline.most + _MARGIN
+        reach = timeline.most + timeline.most // 4 + _MARGIN
         levels = jnp.clip(spacing * np.arange(-reach, reach + 1), -300, 300)
         spots = lax.stop_gradient(market.spot) * jnp.exp(levels)
         blur = 0.9 * stride * self.smooth
@@ -77,8 +85,12 @@ class Lattice(BackwardEngine):
             inner = up * rises[..., 1:] - down * rises[..., :-1]
             values = values.at[..., 1:-1].add(inner)
             stage = stage_at(contract, market, spots, begin, blur)
-            if contract.anytime:
-                return contract.on_date(values, stage, event)
+            if isinstance(contract, American):
+                floor = stage.discount * contract.exercise_value(stage.spots)
+                premium = jnp.where(values > floor, values - floor, 0.0)
+                return jnp.where(
+                    values > floor, values, floor + edge_curvature(premium[:, ::stride])
+                )
             return lax.cond(
                 event >= 0, lambda: contract.on_date(values, stage, event), lambda: values
             )
@@ -86,9 +98,9 @@ class Lattice(BackwardEngine):
         final = contract.at_maturity(stage_at(contract, market, spots, contract.maturity, blur))
         values = repeat(back, timeline.counts.sum(), timeline.most, final)
         values = contract.today(values, stage_at(contract, market, spots, jnp.zeros(()), blur))[0]
-        near = slice(reach - 3 * stride, reach + 3 * stride + 1, stride)
-        probes = market.spot * jnp.exp(lax.stop_gradient(spacing) * stride * np.array([0, -1, 1]))
-        return read_at(spots[near], values[near], probes)
+        near = slice(reach % stride, None, stride)
+        deviation = lax.stop_gradient(jnp.sqrt(square * contract.maturity))
+        return read_at(spots[near], values[near], market.spot * jnp.exp(PROBES * deviation))
 
 
 def _binomial_move(carry: Array, variance: Array) -> Array:

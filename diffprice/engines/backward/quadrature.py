@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.contracts.base import Contract
+from diffprice.contracts.exercise import American
 from diffprice.contracts.induction import Inductive, Stage, Values
 from diffprice.engines.backward.engine import (
     LEAST_DEVIATION,
@@ -50,7 +51,7 @@ class Quadrature(BackwardEngine):
     def serves(cls, contract: Contract, model: Model) -> bool:
         if not isinstance(contract, Inductive) or not isinstance(model, StationaryModel):
             return False
-        on_dates = not contract.anytime and contract.corridor() is None
+        on_dates = not isinstance(contract, American) and contract.corridor() is None
         return on_dates and contract.is_inductive(model.scale_free)
 
     def estimate(self, contract: Inductive, model: StationaryModel, market: Market) -> Estimate:

@@ -44,26 +44,31 @@ class Operator(NamedTuple):
         across = 0.0 if self.across is None else self.across.times(values.mT).mT
         return self.along.times(values) + across + explicit, explicit
 
-    def implicit(self, share: Array, values: Values) -> Values:
-        """Solve in one direction, and then in the other."""
-        values = self.along.implicit(share, values)
-        return values if self.across is None else self.across.implicit(share, values.mT).mT
+    def implicit(self, theta: Any, change: Values, obstacle: Any = None) -> tuple[Values, Any]:
+        """From an explicit step's change: solve in the factor's direction, then in the other."""
+        if self.across is not None:
+            push = 0.0 if obstacle is None else obstacle.push
+            change = self.across.implicit(theta, (change + push).mT).mT - push
+        if obstacle is None:
+            return self.along.implicit(theta, change), None
+        return obstacle.solve(self.along, theta, change)
 
 
-def theta_step(operator: Operator, values: Values, theta: Any, source: Any = 0.0) -> Values:
-    """The theta scheme, which in two variables is Douglas's."""
-    return values + operator.implicit(theta, operator.times(values)[0] + source)
-
-
-def step(operator: Operator, values: Values, damped: Array, source: Any = 0.0) -> Values:
+def step(
+    operator: Operator, values: Values, damped: Any, obstacle: Any = None
+) -> tuple[Values, Any]:
     """A step of second order, or if `damped` a fully implicit one, which wipes out oscillations.
 
-    It is Crank and Nicolson's if nothing is explicit. Otherwise it is the modified Craig-Sneyd
-    scheme, at the least theta that is stable with a mixed derivative (in 't Hout and Welfert 2009).
+    It is the theta scheme, as Crank and Nicolson's, where that is enough. With an explicit part it
+    is the modified Craig-Sneyd scheme, at the least theta that is stable with a mixed derivative.
+    That also halves oscillations at each step, which an obstacle needs, as it keeps making them.
     """
-    if operator.explicit is None:
-        return theta_step(operator, values, jnp.where(damped, 1.0, 0.5), source)
-    theta, euler = jnp.where(damped, 1.0, 1 / 3), operator.times(values)[0] + source
-    whole, explicit = operator.times(operator.implicit(theta, euler))
-    correction = jnp.where(damped, 0.0, theta * explicit + (0.5 - theta) * whole)
-    return values + operator.implicit(theta, euler + correction)
+    corrects = operator.explicit is not None or obstacle is not None
+    theta = jnp.where(damped, 1.0, 1 / 3 if corrects else 0.5)
+    euler = operator.times(values)[0]
+    change, obstacle = operator.implicit(theta, euler, obstacle)
+    if corrects:
+        whole, explicit = operator.times(change)
+        correction = jnp.where(damped, 0.0, theta * explicit + (0.5 - theta) * whole)
+        change, obstacle = operator.implicit(theta, euler + correction, obstacle)
+    return values + change, obstacle

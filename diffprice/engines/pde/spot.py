@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from diffprice.contracts.exercise import American
 from diffprice.contracts.induction import Inductive, Stage, Values
 from diffprice.engines.backward.engine import PROBES, Probed, stage_at
 from diffprice.engines.backward.timeline import Timeline
@@ -55,7 +56,8 @@ class SpotEquation(Equation):
         barriers = jnp.log(jnp.stack(contract.corridor() or (0.0, jnp.inf)) / spot)
         absorbs = jnp.abs(barriers) < FURTHEST
         share = 1 - jnp.minimum(
-            contract.anytime * _MOST_DRIFT * spread.deviation / (abs(carry) + 1e-30), 1
+            isinstance(contract, American) * _MOST_DRIFT * spread.deviation / (abs(carry) + 1e-30),
+            1,
         )
         share *= ~absorbs.any()
         final = jnp.log(jnp.maximum(still.forward(time) / spot, 1e-2)) - share * carry
@@ -115,7 +117,7 @@ class SpotEquation(Equation):
         )
 
     def floor(self, time: _Scalar) -> Values | None:
-        if not self.contract.anytime:
+        if not isinstance(self.contract, American):
             return None
         paid = self.contract.exercise_value(self._spots(time))  # pyright: ignore[reportAttributeAccessIssue]
         return self.market.discount(time) * paid[None]
@@ -126,7 +128,7 @@ class SpotEquation(Equation):
         if len(times):
             paid = (event < len(times)) & (times[event] <= self.contract.maturity)
             values = self._before_drop(values, stage, jnp.where(paid, amounts[event], 0.0))
-            if self.contract.anytime:
+            if isinstance(self.contract, American):
                 exercised = stage.larger(values, self.floor(time))
                 return jnp.where(paid & (amounts[event] > 0), exercised, values)
         if len(self.contract.decision_times()):
