@@ -121,21 +121,26 @@ class _Integrals(NamedTuple):
         between = (others - own[:, None]) / self.roots + put.drift() * self.roots
         return final / put.vol, between / put.vol
 
-    def held(self, rate: _Scalar, final: Array, between: Array) -> Array:
-        """The worth of a flow at `rate`, and of 1 at maturity, while the put is not exercised."""
-        flow = rate * self.total(jnp.exp(-rate * self.roots**2) * upper_tail(-between))
-        return jnp.exp(-rate * self.left[:, 0] ** 2) * upper_tail(-final) + flow
+    def held(self, put: Put, rate: _Scalar, final: Array, between: Array) -> Array:
+        """The worth of a flow at `rate`, and of 1 at maturity, while the put is not exercised.
+
+        Where the price drifts away it is 1 less the rest, whose integrand dies out quickly.
+        """
+        side = jnp.where(put.drift() > put.vol, 1.0, -1.0)
+        flow = rate * self.total(jnp.exp(-rate * self.roots**2) * upper_tail(side * between))
+        last = jnp.exp(-rate * self.left[:, 0] ** 2) * upper_tail(side * final)
+        return (side > 0) - side * (flow + last)
 
     def in_shares(self, put: Put, final: Array, between: Array) -> Array:
         """`held`, for the underlying and its dividends."""
         return self.held(
-            put.dividend, final + put.vol * self.left[:, 0], between + put.vol * self.roots
+            put, put.dividend, final + put.vol * self.left[:, 0], between + put.vol * self.roots
         )
 
     def sides(self, put: Put, own: Array, others: Array) -> tuple[Array, Array]:
         """The value is the exercise value where the boundary is the ratio of these."""
         scores = self.score(put, own, others)
-        return self.held(put.rate, *scores), self.in_shares(put, *scores)
+        return self.held(put, put.rate, *scores), self.in_shares(put, *scores)
 
     def kink(self, put: Put, own: Array, others: Array) -> Array:
         """0 where the value meets the exercise value smoothly."""

@@ -44,7 +44,7 @@ class FixedPoint(Engine[American, LognormalModel]):
     side_by_side: ClassVar[int | None] = 128
 
     nodes: int = eqx.field(default=12, static=True)
-    tolerance: Numbers = field(POSITIVE, default=1e-5)
+    tolerance: Numbers = field(POSITIVE, default=1e-4)
 
     def check(self) -> None:
         check_count(self.nodes, "FixedPoint.nodes", 4, 48)
@@ -82,7 +82,8 @@ class FixedPoint(Engine[American, LognormalModel]):
         value = jnp.where(
             early & (height <= -depths[-1]), strike - spot, clipped(held, strike - spot)
         )
-        error = european.error + early * strike * (mismatch(put, depths) + rough)
+        reached = jnp.minimum(2 * upper_tail((height + jnp.minimum(put.drift(), 0)) / put.vol), 1)
+        error = european.error + early * strike * (reached * mismatch(put, depths) + rough)
         return Result.judged(value, error, self.tolerance * jnp.maximum(spot, strike))
 
 

@@ -27,13 +27,14 @@ def elastic_option(option: European | Digital, model: ElasticModel, market: Mark
     skew += lax.stop_gradient(jnp.where(falls, 1, -1) * jnp.maximum(_LEAST_SKEW - abs(skew), 0))
     start = 1 / (skew**2 * jnp.where(random, variance, 1.0))
     end = start * (option.strike / forward) ** (2 * skew)
-    start, end = jnp.where(falls, start, end), jnp.where(falls, end, start)
     degrees = 1 / abs(skew) + jnp.array([0.0, 2.0])
     below, above = chi_square_tails(jnp.stack([start, end]), degrees, jnp.stack([end, start]))
 
     # The chances of ending in the money: risk-neutral, and with the underlying as the numeraire.
     chances = jnp.where(
-        option.call > 0.5, *(jnp.stack([x[0], y[1]]) for x, y in ((below, above), (above, below)))
+        (option.call > 0.5) == falls,
+        jnp.stack([below[0], above[1]]),
+        jnp.stack([above[0], below[1]]),
     )
     plain, weighted = jnp.where(falls, chances, chances[::-1])
     terms = jnp.stack([forward * weighted, -option.strike * plain]) if option.power else plain[None]

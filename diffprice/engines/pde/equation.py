@@ -70,7 +70,9 @@ def march(equation: Equation, timeline: Timeline) -> Probed:
             gain = jnp.where(moved, obstacle.push / jnp.where(moved, end - begin, 1.0), gain)
             last = obstacle.exercised, gain
         if len(timeline.events) > 1:
-            values = lax.cond(event >= 0, equation.on_event, lambda x, *_: x, values, event, begin)
+            values = lax.cond(
+                event >= 0, lambda: equation.on_event(values, event, begin), lambda: values
+            )
         return values, last
 
     final, last = equation.final(), None
