@@ -16,12 +16,14 @@ from calibrate.result import Fit
 
 GREEKS = ("price", "delta", "gamma", "vega", "theta", "rho", "vanna", "volga")
 
-_CONTRACTS = {"european": dp.European, "digital": dp.Digital}
+_CONTRACTS = {"european": dp.European, "digital": dp.Digital, "american": dp.American}
 _KINDS = {
     "": "european",
     "european": "european",
     "e": "european",
     "vanilla": "european",
+    "american": "american",
+    "a": "american",
     "digital": "digital",
     "binary": "digital",
 }
@@ -51,12 +53,13 @@ def read_positions(source: Any, options: Options, remarks: Remarks) -> pd.DataFr
     direction = cells.mapped("direction", lambda text: _DIRECTIONS.get(text.lower(), np.nan), float)
     kinds = [cells.mapped(meaning, _contract_kind) for meaning in ("type", "style")]
     contract = np.where(kinds[0] == "european", kinds[1], kinds[0])
+    contract[(kinds[1] != "european") & (kinds[1] != contract)] = ""
     faults = {
         "it is cut short, or has more cells than the header": cells.records.fault != "",
         "its strike is not a positive number": ~(rows["strike"] > 0).to_numpy(),
         "it has expired, or its maturity is unreadable": ~(rows["maturity"] >= 0).to_numpy(),
         "its type is neither call nor put": rows["call"].isna().to_numpy(),
-        "only European and digital options can be priced here": contract == "",
+        "only European, American and digital options can be priced here": contract == "",
         "its quantity or direction is unreadable": np.isnan(quantity * direction),
     }
     for fault, where in faults.items():
@@ -85,7 +88,7 @@ def _contract_kind(text: str) -> str:
         if not side_of(word) and word not in ("option", "true", "false", "yes", "no")
     ]
     kinds = {_KINDS.get(word, "") for word in rest} - {"european"}
-    return min(kinds, default="european")
+    return "" if len(kinds) > 1 else min(kinds, default="european")
 
 
 def value_book(positions: pd.DataFrame, fit: Fit) -> pd.DataFrame:
@@ -98,6 +101,7 @@ def value_book(positions: pd.DataFrame, fit: Fit) -> pd.DataFrame:
         rows = np.flatnonzero(positions["contract"] == kind)
         rows = rows[np.argsort(terms[1, rows], kind="stable")]
         size = _SMALL_BLOCK if len(rows) <= _SMALL_BLOCK else _BLOCK
+        size = 1 if contract is dp.American else size  # Each needs a grid of its own.
         for start in range(0, len(rows), size):
             block = np.resize(rows[start : start + size], size)
             greeks = dp.greeks(contract(*terms[:, block]), fit.model, fit.market)

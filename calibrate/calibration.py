@@ -121,7 +121,8 @@ def fit(
 
     def objective(quotes: np.ndarray) -> Objective:
         packed = pack(Columns(*(column[quotes] for column in columns)), pricer, len(surface))
-        return Objective(*packed, chosen.cost, chosen.penalty(unit), pricer, template, on)
+        market = None if template.scale_free else surface.market
+        return Objective(*packed, chosen.cost, chosen.penalty(unit), pricer, template, market, on)
 
     if isinstance(model, Model):
         model.check()

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import TypeVar
 
 import diffprice as dp
-from diffprice.models.base import Model, MultiAssetModel
+from diffprice.models.base import CharacteristicModel, Model
+from diffprice.models.diffusion import ElasticModel
 
 _Base = TypeVar("_Base")
 
@@ -34,11 +35,11 @@ def class_named(name: str, base: type[_Base]) -> type[_Base]:
 
 
 def model_named(name: str) -> type[Model]:
-    """One of the package's models, whatever the case and punctuation."""
+    """One of the package's models for quotes, whatever the case and punctuation."""
     models = {
         key.lower(): value
         for key, value in _exported(Model).items()
-        if not issubclass(value, MultiAssetModel)
+        if issubclass(value, CharacteristicModel | ElasticModel)
     }
     key = "".join(filter(str.isalnum, name.lower()))
     if key not in models:

@@ -50,7 +50,7 @@ def write_fit(fit: Evidence, path: str | os.PathLike[str]) -> None:
         "message": fit.message,
         "warnings": fit.warnings,
         "date": origin.date and origin.date.isoformat(),
-        "market": _fields(fit.market),
+        "market": {name: x for name, x in _fields(fit.market).items() if name != "cash"},
         "correlation": fit.correlation_matrix,
         "loss": _fields(loss),
         "bounds": coordinates._asdict(),

@@ -67,6 +67,8 @@ class Surface(eqx.Module):
     ) -> "Surface":
         """Take every quote as it is, in the order given. Arrays broadcast and are flattened."""
         require(market, dp.Market, "market", "Market(spot, rate, dividend)")
+        if market.cash is not None:
+            raise ValueError("A surface's market cannot have cash dividends. Give their yield.")
         given = {
             "strike": strike,
             "maturity": maturity,

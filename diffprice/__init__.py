@@ -16,6 +16,7 @@ from diffprice.contracts.polynomial import PolynomialOption
 from diffprice.contracts.swing import Swing
 from diffprice.contracts.vanilla import AssetOrNothing, Digital, European, ForwardStart
 from diffprice.contracts.variance import VarianceOption
+from diffprice.dupire import dupire
 from diffprice.engines.american.engine import FixedPoint
 from diffprice.engines.backward.lattice import Lattice
 from diffprice.engines.backward.quadrature import Quadrature
@@ -136,6 +137,7 @@ __all__ = [
     "cdf",
     "cumulants",
     "density",
+    "dupire",
     "evaluate",
     "greeks",
     "implied_vol",

@@ -1,35 +1,125 @@
 """The verb `implied_vol`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.black.inverse import black_vol
+from diffprice.contracts.exercise import American
 from diffprice.contracts.vanilla import European
 from diffprice.fields import as_float64, broadcast_shape
 from diffprice.market import Market
-from diffprice.pricing import require, require_float64
+from diffprice.models.black_scholes import BlackScholes
+from diffprice.pricing import Problem, pose, require, require_float64, solve
+
+_Options = Float[Array, "*options"]
+
+_MOST_ROUNDS, _MOST_DEVIATION = 60, 20.0
+# A miss below this share of a price is rounding.
+_ROUNDING = 1e-12
 
 
-def implied_vol(prices: Any, contract: European, market: Market) -> Float[Array, "*options"]:
+def implied_vol(prices: Any, contract: European | American, market: Market) -> _Options:
     """The Black-Scholes volatility that reproduces each price.
 
-    It is NaN outside the arbitrage bounds and at maturity 0, and 0 for a price equal to the
-    discounted intrinsic value. Derivatives come from the implicit function theorem.
+    It is NaN outside the arbitrage bounds and at maturity 0, and 0 for the price that no volatility
+    gives. For an `American` that is exercised today, all low volatilities give that price.
+    Derivatives come from the implicit function theorem.
     """
     require_float64()
-    require(contract, European, "contract", "European(strike, maturity)")
+    require(contract, European | American, "contract", "European(strike, maturity)")
     require(market, Market, "market", "Market(spot, rate, dividend)")
-    return _implied_vol(as_float64(prices, "prices"), contract, market)
+    prices = as_float64(prices, "prices")
+    if isinstance(contract, European) and market.cash is None:
+        return _implied_vol(prices, contract, market)
+    shape = _shape(prices, contract, market)
+    return _searched_vol(prices, pose(contract, BlackScholes(np.ones(shape)), market, None))
+
+
+def _shape(prices: Array, contract: European | American, market: Market) -> tuple[int, ...]:
+    return broadcast_shape(
+        {"prices": prices.shape} | contract.field_shapes() | market.field_shapes()
+    )
 
 
 @jax.jit
 def _implied_vol(prices: Array, contract: European, market: Market) -> Array:
-    shapes = {"prices": prices.shape} | contract.field_shapes() | market.field_shapes()
-    shape = broadcast_shape(shapes)
-    valid = jnp.broadcast_to(contract.is_valid(), shape) & jnp.broadcast_to(
-        market.is_valid(), shape
-    )
-    return jnp.where(valid, black_vol(prices, contract, market), jnp.nan)
+    shape = _shape(prices, contract, market)
+    valid = [jnp.broadcast_to(part.is_valid(), shape) for part in (contract, market)]
+    return jnp.where(valid[0] & valid[1], black_vol(prices, contract, market), jnp.nan)
+
+
+def _priced(vol: _Options, problem: Problem) -> tuple[_Options, Array]:
+    result = solve(problem._replace(model=eqx.tree_at(lambda model: model.vol, problem.model, vol)))
+    return result.value, result.ok
+
+
+class _Search(NamedTuple):
+    """Secant steps, inside a bracket that catches those that stray."""
+
+    vol: _Options
+    last_vol: _Options
+    last_miss: _Options
+    least: _Options
+    """The price with no volatility, which the first round finds."""
+    low: _Options
+    high: _Options
+    found: _Options
+    """Infinite until the search ends."""
+
+
+@jax.custom_jvp
+@jax.jit
+def _searched_vol(prices: Array, problem: Problem) -> _Options:
+    option: Any = problem.contract
+    zero = jnp.zeros_like(problem.model.vol)  # pyright: ignore[reportAttributeAccessIssue]
+    prices, time = (jnp.broadcast_to(x, zero.shape) for x in (prices, option.maturity))
+    european = European(option.strike, option.maturity, option.call)
+    most = _MOST_DEVIATION / jnp.sqrt(time)
+    guess = jnp.broadcast_to(black_vol(prices, european, problem.market), zero.shape)
+    guess = jnp.where(guess > 0, jnp.minimum(guess, 0.5 * most), 0.05 * most)
+
+    def advance(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        count, (vol, last_vol, last_miss, least, low, high, found) = state
+        (value, ok), first = _priced(vol, problem), count == 0
+        least, over = jnp.where(first, value, least), value > prices
+        low, high = jnp.where(over, low, vol), jnp.where(over, vol, high)
+        # The logarithm of the time value is far straighter than the price.
+        miss = jnp.log((value - least) / (prices - least))
+        secant = vol - miss * (vol - last_vol) / (miss - last_miss)
+        inside = (secant > low) & (secant < high)
+        after = jnp.where(inside, secant, jnp.minimum(0.5 * (low + high), 4 * vol))
+        nudged = vol * jnp.where(over, 0.99, 1.01)
+        after = jnp.select([first, count == 1], [guess, nudged], after)
+
+        met = jnp.abs(value - prices) <= _ROUNDING * prices
+        met |= (count > 1) & (jnp.abs(after - vol) <= 1e-11 * vol) & (high < most)
+        hopeless = jnp.isnan(value) | (first & over) | (low > 0.99 * most)
+        ending = jnp.select([met & (ok | first), met | hopeless], [vol, jnp.nan], jnp.inf)
+        found = jnp.where(found == jnp.inf, ending, found)
+        after = jnp.where(found == jnp.inf, after, vol)
+        return count + 1, _Search(after, vol, miss, least, low, high, found)
+
+    begun = _Search(zero, zero, zero, zero, zero, most, jnp.where(time > 0, jnp.inf, jnp.nan))
+    found = lax.while_loop(
+        lambda state: (state[0] < _MOST_ROUNDS) & jnp.any(state[1].found == jnp.inf),
+        advance,
+        (jnp.array(0), begun),
+    )[1].found
+    return jnp.where(found == jnp.inf, jnp.nan, found)
+
+
+@_searched_vol.defjvp
+def _(primals: tuple[Array, Problem], tangents: tuple[Array, Problem]) -> tuple[Array, Array]:
+    vol, problem = _searched_vol(*primals), primals[1]
+    solved = vol > 0
+    safe = jnp.where(solved, vol, 0.2)
+    vega = jax.jvp(lambda x: _priced(x, problem)[0], (safe,), (jnp.ones_like(vol),))[1]
+    change = jax.jvp(lambda moved: _priced(safe, moved)[0], (problem,), (tangents[1],))[1]
+    slope = jnp.where(solved, 1 / jnp.where(solved, vega, 1.0), vol * 0.0)
+    return vol, slope * (jnp.broadcast_to(tangents[0], vol.shape) - change)

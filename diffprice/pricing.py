@@ -85,7 +85,7 @@ def price(
     return value
 
 
-def require(value: object, kind: type, name: str, example: str) -> None:
+def require(value: object, kind: Any, name: str, example: str) -> None:
     """Raise a helpful `TypeError` for arguments that are swapped, or classes left uncalled."""
     if not isinstance(value, kind):
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__

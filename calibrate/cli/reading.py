@@ -78,6 +78,9 @@ def add_quote_arguments(parser: argparse.ArgumentParser) -> None:
     facts = parser.add_argument_group("what the file does not say")
     for name, (kind, metavar, text) in _FACTS.items():
         facts.add_argument(f"--{name}", type=kind, metavar=metavar, help=text)
+    facts.add_argument(
+        "--american", action="store_true", help="the options are American: convert their prices"
+    )
     add_layout_arguments(parser)
     filters = parser.add_argument_group("which quotes to keep")
     for name, text in _FILTERS.items():
@@ -90,7 +93,7 @@ def read_surface(arguments: argparse.Namespace) -> "Surface":
     from calibrate.report.summary import dropped_table, surface_line
 
     given = vars(arguments)
-    options = layout_options(arguments) | {name: given[name] for name in _FACTS}
+    options = layout_options(arguments) | {name: given[name] for name in (*_FACTS, "american")}
     options |= {name: number(given[name], name) for name in _FILTERS if given[name] is not None}
     surface = read_quotes(SAMPLE if arguments.file is None else arguments.file, **options)
     if arguments.file is None:

@@ -68,6 +68,8 @@ class Objective(eqx.Module):
     engine: Engine[Any, Any]
     model: Model
     """Gives the class, the shapes and the fields that are not fitted."""
+    market: dp.Market | None
+    """For a model that depends on the underlying's level. Others need only each quote's forward."""
     on: Target = eqx.field(static=True)
 
     def blank(self, parameters: int) -> Evaluation:
@@ -89,7 +91,7 @@ class Objective(eqx.Module):
 
             def errors(values: Array) -> tuple[Array, dp.Result]:
                 model = build_model(self.model, values)
-                vols = self.engine.implied_vols(option, model, market, prepared)
+                vols = self.engine.implied_vols(option, model, self.market or market, prepared)
                 miss = in_units(vols.value, option, market, self.on) - block.quoted
                 return jnp.where(block.weight > 0, block.scale * miss, 0.0), vols
 

@@ -53,6 +53,7 @@ class Options:
     rate: float | None = None
     dividend: float | None = None
     expiry: Any = None
+    american: bool = False
     underlying: str | None = None
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     sheet: str | None = None

@@ -29,10 +29,11 @@ def add_quantities(cells: Cells, rows: pd.DataFrame) -> pd.DataFrame:
         **_rates(cells),
     )
     rows["moneyness_of"] = _add_moneyness(cells, rows)
-    if cells.mapped("style", lambda text: text.lower() in ("a", "american"), bool).any():
+    american = cells.mapped("style", lambda text: text.lower() in ("a", "american"), bool).any()
+    if american and not cells.options.american:
         cells.remarks.warn(
             "These options are American, and are treated as European. "
-            "That overstates their volatilities."
+            f"That overstates their volatilities. To convert them, give {flag('american')}."
         )
 
     fault = filled("", len(cells))

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from calibrate.quotes.american import remove_early_exercise
 from calibrate.quotes.cleaning import Sieve, drop_unfit, drop_unquoted, drop_unreadable
 from calibrate.quotes.contracts import read_contracts
 from calibrate.quotes.forwards import find_forwards
@@ -33,6 +34,7 @@ def read_quotes(
     rate: float | None = None,
     dividend: float | None = None,
     expiry: Any = None,
+    american: bool = False,
     underlying: str | None = None,
     columns: Mapping[str, str] | None = None,
     sheet: str | None = None,
@@ -54,6 +56,7 @@ def read_quotes(
         spot, rate, dividend: Replace what the file says, or say what it does not.
         date: When the quotes were taken; in a file of many days, the one to read.
         expiry: A date or a tenor, for a file of one expiry that does not state it.
+        american: Convert the prices of American options, such as a stock's, to European ones.
         underlying: The one to read, in a file of several.
         columns: Headers by meaning, such as `{"strike": "Basis"}`, where they are not recognised.
         sheet: The one to read, in a workbook with options on several.
@@ -65,23 +68,8 @@ def read_quotes(
     Raises:
         ValueError: If the file is ambiguous or damaged, with the option that settles it.
     """
-    options = Options(
-        spot=spot,
-        date=date,
-        rate=rate,
-        dividend=dividend,
-        expiry=expiry,
-        underlying=underlying,
-        columns=columns or {},
-        sheet=sheet,
-        date_order=date_order,
-        decimal=decimal,
-        min_maturity=min_maturity,
-        max_maturity=max_maturity,
-        min_moneyness=min_moneyness,
-        max_moneyness=max_moneyness,
-        max_spread=max_spread,
-    )
+    given = locals() | {"columns": columns or {}}
+    options = Options(**{field.name: given[field.name] for field in dataclasses.fields(Options)})
     remarks = Remarks()
     cells, rows, day = read_contracts(read_cells(source, options, remarks))
     sieve = Sieve(add_quantities(cells, rows))
@@ -90,6 +78,8 @@ def read_quotes(
     drop_unreadable(sieve, remarks)
     sieve.rows = settle_scales(sieve.rows, remarks)
     drop_unquoted(sieve, remarks)
+    if american:
+        remove_early_exercise(sieve, remarks)
     spot, by_maturity = find_forwards(sieve.rows, remarks)
     rows = sieve.rows.drop(columns=by_maturity.columns).join(by_maturity, on="maturity")
     if rows["moneyness_of"].iloc[0] == "forward":

@@ -42,7 +42,8 @@ class AsianApproximation(Engine[Asian, LognormalModel]):
 
     Args:
         method: `"lower"` is Rogers and Shi's bound, and is the most accurate. `"upper"` is
-            Thompson's. `"lognormal"` and `"reciprocal_gamma"` match two moments; `"edgeworth"`, four.
+            Thompson's. `"lognormal"` and `"reciprocal_gamma"` match two moments, and
+            `"edgeworth"` four.
         tolerance: The error allowed, relative to the spot.
     """
 
@@ -157,7 +158,7 @@ class _Call(NamedTuple):
         return weights @ calls @ _SHARES
 
     def _fitted(self, level: Array) -> tuple[Array, Array]:
-        """Under the lognormal law with the first two moments: a level's score, and the deviation."""
+        """Under the lognormal law with two moments matched: a level's score, and the deviation."""
         first, second = self.moments()[:2]
         deviation = jnp.sqrt(jnp.log(second / first**2))
         return jnp.log(level / first) / deviation + 0.5 * deviation, deviation

@@ -13,7 +13,7 @@ _Scalar = Float[Array, ""]
 
 
 class Coefficients(NamedTuple):
-    """Per year: the variance of the return, the factor's drift and variance, and their covariance."""
+    """Per year: the return's variance, the factor's drift and variance, and their covariance."""
 
     variance: Any
     factor_drift: Any = 0.0

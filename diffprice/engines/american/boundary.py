@@ -6,6 +6,7 @@ square root, which can dip below 0 when the dividend yield is just above the rat
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.black.formula import normal_density
 from diffprice.numerics.logarithm import log
 from diffprice.numerics.loops import stored
 from diffprice.numerics.mills import upper_tail
@@ -52,7 +52,7 @@ class Put(NamedTuple):
         return jnp.log1p(ratio) + self.log_limit()
 
     def pace(self) -> _Scalar:
-        """One over the root of the time in which the boundary settles. It shapes the nodes only."""
+        """One over the root of the time in which the boundary settles, to shape the nodes."""
         return lax.stop_gradient(
             0.7 * jnp.sqrt(self.rate + 0.5 * (self.drift() / self.vol) ** 2 + 1e-4)
         )
@@ -142,51 +142,53 @@ class _Integrals(NamedTuple):
         scores = self.score(put, own, others)
         return self.held(put, put.rate, *scores), self.in_shares(put, *scores)
 
-    def kink(self, put: Put, own: Array, others: Array) -> Array:
-        """0 where the value meets the exercise value smoothly."""
-        final, between = self.score(put, own, others)
+    def residual(self, put: Put, scale: Depths, own: Array, others: Array) -> Array:
+        """0 where the value meets the exercise value, and does so smoothly.
+
+        Either condition would do. The first is ill-conditioned if the price mostly diffuses, and
+        the second if it mostly drifts; their sum is neither.
+        """
+        (money, stock), between = self.sides(put, own, others), self.score(put, own, others)[1]
         gain = put.rate - put.dividend * jnp.exp(put.log_limit() - others)
-        density = jnp.exp(-put.rate * self.roots**2 - 0.5 * between**2) * normal_density(
-            jnp.zeros(())
-        )
+        density = jnp.exp(-put.rate * self.roots**2 - 0.5 * between**2) / math.sqrt(2 * math.pi)
         pull = self.total(gain * density / self.roots) / put.vol
-        return (
-            log((self.in_shares(put, final, between) + _TINY) / (pull + _TINY))
-            + put.log_limit()
-            - own
-        )
+        misses = [_log_ratio(stock, other) + put.log_limit() - own for other in (money, pull)]
+        return misses[0] + scale * misses[1]
+
+
+def _log_ratio(first: Array, second: Array) -> Array:
+    return log((jnp.abs(first) + _TINY) / (jnp.abs(second) + _TINY))
 
 
 def solve_boundary(put: Put, nodes: int) -> Depths:
-    """Fixed-point sweeps on the value, then Newton's steps on its slope.
+    """Fixed-point sweeps, then Newton's steps.
 
     Only the last two steps are differentiated. From the solution they stay put, and give the
     implicit function theorem's first and second derivatives.
     """
     fixed, shares = lax.stop_gradient(put), _chebyshev(nodes)[0]
     rule, deepest = _Integrals.of(fixed, shares, nodes + 4), fixed.deepest()
+    guess = _first_guess(fixed, rule.left[:, 0])
 
     def sweep(_: int, depths: Depths) -> Depths:
         money, stock = rule.sides(fixed, depths, depth_at(depths, rule.places))
-        return jnp.clip(
-            fixed.log_limit() + log((jnp.abs(stock) + _TINY) / (money + _TINY)),
-            0.3 * depths,
-            deepest,
-        )
+        return jnp.clip(fixed.log_limit() + _log_ratio(stock, money), 0.3 * depths, deepest)
 
     def newton(_: int, state: tuple[Depths, Array]) -> tuple[Depths, Array]:
         depths = state[0]
         others = stored(depth_at(depths, rule.places))
-        residual, pull_back = jax.vjp(functools.partial(rule.kink, fixed), depths, others)
+        residual, pull_back = jax.vjp(
+            functools.partial(rule.residual, fixed, guess), depths, others
+        )
         direct, through = pull_back(jnp.ones(nodes))
         inverse = _inverse(jnp.diag(direct) + _through_interpolation(through, rule.places))
         return jnp.clip(depths - inverse @ residual, 0.5 * depths, 1.5 * depths), inverse
 
-    depths = lax.fori_loop(0, _SWEEPS, sweep, _first_guess(fixed, rule.left[:, 0]))
+    depths = lax.fori_loop(0, _SWEEPS, sweep, guess)
     depths, inverse = lax.fori_loop(0, _NEWTON_STEPS, newton, (depths, jnp.zeros((nodes, nodes))))
 
     def settle(_: int, depths: Depths) -> Depths:
-        return depths - inverse @ rule.kink(put, depths, depth_at(depths, rule.places))
+        return depths - inverse @ rule.residual(put, guess, depths, depth_at(depths, rule.places))
 
     return lax.fori_loop(0, 2, settle, depths)
 

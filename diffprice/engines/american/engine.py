@@ -22,7 +22,7 @@ from diffprice.numerics.mills import upper_tail
 _Scalar = Float[Array, ""]
 
 # Of the deviation to maturity, and of the gain from a whole life's interest or dividends.
-_LEAST_DEVIATION, _LEAST_GAIN = 1e-6, 1e-14
+_LEAST_DEVIATION, _LEAST_GAIN = 2e-5, 1e-14
 # A rule that crowds at both ends of (0, 1) as a double exponential.
 _STEP = 1 / 8
 _ANGLES = _STEP * np.arange(-22, 23)
@@ -79,11 +79,13 @@ class FixedPoint(Engine[American, LognormalModel]):
         premium, rough = _premium(put, depths, height)
         european = black(European(contract.strike, time, contract.call), model, market)
         held = european.value + jnp.where(early, strike * clipped(premium, 0.0), 0.0)
-        value = jnp.where(
-            early & (height <= -depths[-1]), strike - spot, clipped(held, strike - spot)
-        )
+        exercised = early & (height <= -depths[-1]) & (strike > spot)
+        value = jnp.where(exercised, strike - spot, clipped(held, strike - spot))
         reached = jnp.minimum(2 * upper_tail((height + jnp.minimum(put.drift(), 0)) / put.vol), 1)
-        error = european.error + early * strike * (reached * mismatch(put, depths) + rough)
+        error = european.error + early * strike * (
+            reached * mismatch(put, depths) + ~exercised * rough
+        )
+        error += early * strike * _LEAST_DEVIATION**2 / deviation
         return Result.judged(value, error, self.tolerance * jnp.maximum(spot, strike))
 
 

@@ -104,7 +104,7 @@ class Lattice(BackwardEngine):
 
 
 def _binomial_move(carry: Array, variance: Array) -> Array:
-    """The log of the move up. Its hyperbolic cosine is `(exp(-carry) + exp(carry + variance)) / 2`."""
+    """The log of the move up, whose `2 cosh` is `exp(-carry) + exp(carry + variance)`."""
     excess = 0.5 * (jnp.expm1(-carry) + jnp.expm1(carry + variance))
     return 2 * jnp.arcsinh(jnp.sqrt(0.5 * jnp.maximum(excess, 1e-40)))
 

@@ -60,7 +60,7 @@ class Quadrature(BackwardEngine):
             _convolved(contract, model, market, ends, points)
             for points in (self.points // 2, self.points)
         )
-        # The order is 4 if the grid resolves a period's density, and falls to 1 if that has a spike.
+        # The order is 4 if the grid resolves a period's density, and 1 if that has a spike.
         gap = Estimate.extrapolated(coarse, fine, order=1).error
         return Estimate(fine[0], gap + escaping * contract.size(market.spot))
 

@@ -93,7 +93,8 @@ class AverageEquation(Equation):
         # Counting in shares adds the covariance to the factor's drift.
         pull = terms.factor_drift + jnp.where(geometric, 0.0, terms.covariance)
         own = dt * pull, dt * terms.factor_variance
-        return Operator(along, *coupled(self.axis, across, own, dt * terms.covariance * loading))
+        factor, mixed = coupled(self.axis, across, own, dt * terms.covariance * loading)
+        return Operator(along, factor, (mixed,))
 
     def today(self, values: Values) -> Probed:
         option, market, nodes = self.option, self.market, self.axis.nodes

@@ -35,12 +35,14 @@ class Operator(NamedTuple):
     along: Tridiagonal
     across: Tridiagonal | None = None
     """In the factor, which is the last axis but one."""
-    explicit: Callable[[Values], Values] | None = None
+    explicit: tuple[Callable[[Values], Values], ...] = ()
     """The mixed derivative and the jumps."""
+    rings: bool = False
+    """Whether a barrier or an obstacle keeps making oscillations."""
 
     def times(self, values: Values) -> tuple[Values, Any]:
         """The whole product, and its explicit part."""
-        explicit = 0.0 if self.explicit is None else self.explicit(values)
+        explicit = sum(term(values) for term in self.explicit)
         across = 0.0 if self.across is None else self.across.times(values.mT).mT
         return self.along.times(values) + across + explicit, explicit
 
@@ -61,9 +63,9 @@ def step(
 
     It is the theta scheme, as Crank and Nicolson's, where that is enough. With an explicit part it
     is the modified Craig-Sneyd scheme, at the least theta that is stable with a mixed derivative.
-    That also halves oscillations at each step, which an obstacle needs, as it keeps making them.
+    That scheme also halves oscillations at each step, so it serves wherever they are made.
     """
-    corrects = operator.explicit is not None or obstacle is not None
+    corrects = bool(operator.explicit) or operator.rings
     theta = jnp.where(damped, 1.0, 1 / 3 if corrects else 0.5)
     euler = operator.times(values)[0]
     change, obstacle = operator.implicit(theta, euler, obstacle)

@@ -112,9 +112,8 @@ class SpotEquation(Equation):
             factor, mixed = coupled(self.axis, across, own, dt * terms.covariance * x)
             explicit.append(mixed)
         along = self.axis.generator(drift * x, dt * terms.variance * x * x)
-        return Operator(
-            along, factor, (lambda v: sum(f(v) for f in explicit)) if explicit else None
-        )
+        rings = isinstance(self.contract, American) or self.contract.corridor() is not None
+        return Operator(along, factor, tuple(explicit), rings)
 
     def floor(self, time: _Scalar) -> Values | None:
         if not isinstance(self.contract, American):
