@@ -20,7 +20,8 @@ def greeks(price):
         "rho": (at(r=1) - at(r=-1)) / 2e-4,
         "vega": (at(v=1) - at(v=-1)) / 2e-3,
         "vanna": (at(1, 1) - at(1, -1) - at(-1, 1) + at(-1, -1)) / 2e-4,
-        "volga": (at(v=1) - 2 * at() + at(v=-1)) / 1e-6,
+        # Wide steps, since a reference's own grid leaves small ripples.
+        "volga": sum(w * at(v=8 * n) for n, w in enumerate([-1, 16, -30, 16, -1], -2)) / 768e-6,
     }
 
 
@@ -96,14 +97,21 @@ def floating_lookback_put(dates):
     return price
 
 
+def _cell_maximum(first, second):
+    """Averaged over each node's cell, so that it does not matter where the kink falls."""
+    gap = first - second
+    rise = abs(np.gradient(gap)) + 1e-300
+    return second + np.where(abs(gap) < rise / 2, (gap + rise / 2) ** 2 / (2 * rise), gap.clip(0))
+
+
 def bermudan_put(strike, dates):
     def price(spot, vol, rate, elapsed):
-        x, drift = np.linspace(2.5, 6.3, 1901), rate - DIVIDEND - vol**2 / 2
+        x, drift = np.linspace(2.9, 5.9, 1901), rate - DIVIDEND - vol**2 / 2
         value, steps = 0.0, np.diff(np.asarray(dates) - elapsed, prepend=0)
         for i, step in reversed(list(enumerate(steps))):
             origin = x[:, None] if i else np.log(spot)
             kernel = norm.pdf(x - origin, drift * step, vol * step**0.5) * (x[1] - x[0])
-            value = np.exp(-rate * step) * kernel @ np.maximum(strike - np.exp(x), value)
+            value = np.exp(-rate * step) * kernel @ _cell_maximum(strike - np.exp(x), value)
         return value
 
     return price

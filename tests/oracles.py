@@ -100,3 +100,18 @@ def difference(function, x, direction, step=1e-4):
         return np.asarray(function(jax.tree.map(lambda a, b: a + n * step * b, x, direction)))
 
     return (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
+
+
+def check_gradient(function, inputs, rtol, step=1e-4, atol=1e-9):
+    """Reverse mode against differences, along a seeded direction in each input but its flags."""
+    slopes, generator = jax.jit(jax.grad(lambda x: function(*x)))(inputs), np.random.default_rng(0)
+
+    def moving(path, leaf, part):
+        flag = path[-1].name in ("call", "knock_in", "geometric", "last_is_free")
+        return leaf * generator.uniform(0.5, 1.5) * (path[0].idx == part and not flag)
+
+    for part in range(len(inputs)):
+        direction = jax.tree.map_with_path(lambda *x, part=part: moving(*x, part), inputs)
+        found = sum(map(np.vdot, jax.tree.leaves(slopes), jax.tree.leaves(direction)))
+        expected = difference(lambda x: float(function(*x)), inputs, direction, step)
+        np.testing.assert_allclose(found, expected, rtol, atol, err_msg=str(inputs[part]))

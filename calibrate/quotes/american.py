@@ -5,17 +5,20 @@ That needs the rate and the forward, which parity gives only from European price
 take turns.
 """
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
 import diffprice as dp
+from calibrate.quotes.black import black_vols
 from calibrate.quotes.blocks import in_blocks
 from calibrate.quotes.cleaning import Sieve
 from calibrate.quotes.forwards import find_forwards
 from calibrate.quotes.options import Remarks, flag
 
-_BLOCK, _MOST_ROUNDS = 512, 12
+_BLOCK, _MOST_ROUNDS = 256, 16
 # Of the spot: premiums that move by less have settled, and by more than the second have not.
 _SETTLED, _UNSETTLED = 2e-5, 5e-4
 _PRICES = ["price", "bid", "ask"]
@@ -23,16 +26,18 @@ _PRICES = ["price", "bid", "ask"]
 
 def remove_early_exercise(sieve: Sieve, remarks: Remarks) -> None:
     """Lower each price, bid and ask by the premium, and drop those that have no time value."""
-    rows = sieve.rows
-    if rows["price"].isna().all():
+    quoted = sieve.rows
+    if quoted["price"].isna().all():
         remarks.note("Volatilities of American options need no conversion, and are used as given.")
         return
-    premium, change = pd.Series(0.0, rows.index), np.inf
-    for _ in range(_MOST_ROUNDS):
-        spot, by_maturity = find_forwards(_less(rows, premium).dropna(subset="price"), Remarks())
-        market = rows.drop(columns=by_maturity.columns).join(by_maturity, on="maturity")
-        last, premium = premium, _premiums(market, spot)
-        if not (change := (premium - last).abs().quantile(0.95) / spot) > _SETTLED:
+    premium = pd.Series(0.0, quoted.index)
+    for rounds in itertools.count(1):
+        spot, by_maturity = find_forwards(_less(quoted, premium.fillna(0.0)), Remarks())
+        rows = quoted.drop(columns=by_maturity.columns).join(by_maturity, on="maturity")
+        vols = black_vols(_less(rows, premium), "price")
+        last, premium = premium, _premiums(rows, spot, vols)
+        change = (premium - last).abs().quantile(0.95) / spot
+        if not change > _SETTLED or rounds == _MOST_ROUNDS:
             break
     if change > _UNSETTLED:
         remarks.warn(
@@ -41,7 +46,10 @@ def remove_early_exercise(sieve: Sieve, remarks: Remarks) -> None:
     remarks.note(
         "Prices are American ones less the worth of early exercise, with dividends as a yield."
     )
-    sieve.drop(premium.isna() & rows["price"].notna(), "no time value as an American option")
+
+    # In the money those rounds settle slowly, so the last volatilities are solved for.
+    premium = _premiums(rows, spot, _american_vols(rows, spot))
+    sieve.drop(premium.isna() & quoted["price"].notna(), "no time value as an American option")
     sieve.rows = _less(sieve.rows, premium)
 
 
@@ -49,25 +57,38 @@ def _less(rows: pd.DataFrame, premium: pd.Series) -> pd.DataFrame:
     return rows.assign(**{name: rows[name] - premium for name in _PRICES})
 
 
-def _premiums(rows: pd.DataFrame, spot: float) -> pd.Series:
-    """At the volatility of the strike's option that is further out of the money."""
-    time, call = rows["maturity"], rows["call"] == 1
-    rate = -np.log(rows["discount"]) / time
-    dividend = rate - np.log(rows["forward"] / spot) / time
-    # Two negative rates can give two boundaries, which only a far slower engine has.
-    lift = np.maximum(-np.maximum(rate, dividend), 0)
-    terms = [rows["strike"], time, call, rate + lift, dividend + lift]
+def _cheapest(rows: pd.DataFrame) -> pd.Series:
+    """Which are their strike's option that is further out of the money."""
+    return rows["price"] == rows.groupby(["maturity", "strike"])["price"].transform("min")
 
+
+def _terms(rows: pd.DataFrame, spot: float) -> list[pd.Series]:
+    """The strike, the maturity, the type, the rate and the dividend yield."""
+    time = rows["maturity"]
+    rate = -rows["discount"].transform(np.log) / time
+    dividend = rate - (rows["forward"] / spot).transform(np.log) / time
+    # Two negative rates can give two boundaries, which only a far slower engine has.
+    lift = (-rate).clip(upper=-dividend).clip(lower=0)
+    return [rows["strike"], time, rows["call"].eq(1), rate + lift, dividend + lift]
+
+
+def _american_vols(rows: pd.DataFrame, spot: float) -> np.ndarray:
     def vol(price: np.ndarray, *terms: np.ndarray) -> Array:
         return dp.implied_vol(price, dp.American(*terms[:3]), dp.Market(spot, *terms[3:]))
 
+    prices = rows["price"].where(_cheapest(rows))
+    return in_blocks(vol, np.array([prices, *_terms(rows, spot)], float), _BLOCK)
+
+
+def _premiums(rows: pd.DataFrame, spot: float, vols: np.ndarray) -> pd.Series:
+    """A call and a put at one strike share the cheaper one's volatility."""
+
     def premium(vol: np.ndarray, *terms: np.ndarray) -> Array:
         rest = dp.BlackScholes(vol), dp.Market(spot, *terms[3:])
-        early = dp.evaluate(dp.American(*terms[:3]), *rest)
-        return np.where(early.ok, early.value - dp.price(dp.European(*terms[:3]), *rest), np.nan)  # pyright: ignore[reportReturnType]
+        early, late = (dp.evaluate(kind(*terms[:3]), *rest) for kind in (dp.American, dp.European))
+        return (early.value - late.value) * np.where(early.ok, 1.0, np.nan)
 
-    key = [time, rows["strike"]]
-    cheapest = rows["price"].where(rows["price"] == rows["price"].groupby(key).transform("min"))
-    vols = pd.Series(in_blocks(vol, np.array([cheapest, *terms], float), _BLOCK), rows.index)
-    shared = vols.where(vols > 0).groupby(key).transform("max")
-    return pd.Series(in_blocks(premium, np.array([shared, *terms], float), _BLOCK), rows.index)
+    own = rows.assign(vol=np.where(_cheapest(rows) & (vols > 0), vols, np.nan))
+    shared = own.groupby(["maturity", "strike"])["vol"].transform("max")
+    table = np.array([shared, *_terms(rows, spot)], float)
+    return pd.Series(in_blocks(premium, table, _BLOCK), rows.index)

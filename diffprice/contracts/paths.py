@@ -33,6 +33,12 @@ class Evenly(Checked):
         return str(self.count)
 
 
+class _Begun(Evenly):
+    """Dates that were equally spaced some time ago."""
+
+    elapsed: ArrayLike
+
+
 class Scheduled(Monitored):
     """Has `dates`: `None` for continuous monitoring, a count, or times along the last axis."""
 
@@ -67,13 +73,16 @@ class Scheduled(Monitored):
         if not isinstance(self.dates, Evenly):
             return jnp.asarray(self.dates)
         shares = np.arange(1, self.dates.count + 1) / self.dates.count
-        return jnp.tensordot(self.maturity, shares, 0)
+        elapsed = self.dates.elapsed if isinstance(self.dates, _Begun) else 0.0
+        return jnp.tensordot(self.maturity + elapsed, shares, 0) - elapsed
 
     def aged(self, time: ArrayLike) -> Self:
         older = super().aged(time)
         if self.dates is None:
             return older
-        return eqx.tree_at(lambda contract: contract.dates, older, self.times() - time)
+        even = type(self.dates) is Evenly
+        dates = _Begun(self.dates.count, time) if even else self.times() - time
+        return eqx.tree_at(lambda contract: contract.dates, older, dates)
 
 
 class Decided(Scheduled, Inductive):

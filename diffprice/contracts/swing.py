@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffprice.contracts.induction import Stage, Values
-from diffprice.contracts.paths import Decided
+from diffprice.contracts.paths import Decided, Evenly
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, check_count, field
 
 
@@ -48,6 +48,8 @@ class Swing(Decided):
 
     def aged(self, time: ArrayLike) -> Self:
         older = super().aged(time)
+        if isinstance(self.dates, Evenly):
+            return older
         return eqx.tree_at(lambda x: x.dates, older, jnp.where(self.times() > 0, older.dates, 0.0))
 
     def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:

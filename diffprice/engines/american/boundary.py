@@ -58,7 +58,7 @@ class Put(NamedTuple):
         )
 
     def root_time(self, share: Array, whole: Array) -> tuple[Array, Array]:
-        """A share of the way to the root time `whole`, slowly at first, and the slope to the share."""
+        """A share of the way to the root time `whole`, slowly at first, and its slope."""
         stretch = _asinh(self.pace() * whole)
         growth = jnp.exp(stretch * share)
         return (growth - 1 / growth) / (2 * self.pace()), stretch * (growth + 1 / growth) / (
@@ -66,7 +66,7 @@ class Put(NamedTuple):
         )
 
     def place(self, root_time: Array) -> Array:
-        """The inverse of `root_time` for a whole of 1, from -1 to 1."""
+        """Where a time left falls among the nodes, from -1 to 1."""
         return 2 * jnp.sqrt(_asinh(self.pace() * root_time) / _asinh(self.pace())) - 1
 
 

@@ -103,7 +103,7 @@ def _premium(put: Put, depths: Depths, height: _Scalar) -> tuple[_Scalar, _Scala
     integral is split there.
     """
     meeting = lax.stop_gradient(jnp.abs(height + depths[-1]) / (jnp.abs(put.drift()) + 2 * put.vol))
-    split = jnp.sqrt(jnp.clip(meeting, 1e-8, 0.8))
+    split = jnp.sqrt(jnp.where(meeting < 0.9999, meeting + 1e-8, 0.5))
     roots = jnp.concatenate([split * _SHARES, split ** (1 - _SHARES)])
     slopes = jnp.concatenate([split * _WEIGHTS, -jnp.log(split) * _WEIGHTS * roots[len(_SHARES) :]])
     left = jnp.sqrt(jnp.maximum((1 - roots) * (1 + roots), 0))

@@ -27,7 +27,9 @@ from diffprice.numerics.loops import repeat
 from diffprice.numerics.nodes import read_at
 
 # Nodes on each side of today's, for the Greeks and for blurring.
-_MARGIN = 12
+_MARGIN = 16
+# In cells. Nodes move with the volatility, so volga magnifies any trace of where a kink falls.
+_BLUR = 1.2
 
 
 class Lattice(BackwardEngine):
@@ -75,7 +77,7 @@ class Lattice(BackwardEngine):
         reach = timeline.most + timeline.most // 4 + _MARGIN
         levels = jnp.clip(spacing * np.arange(-reach, reach + 1), -300, 300)
         spots = lax.stop_gradient(market.spot) * jnp.exp(levels)
-        blur = 0.9 * stride * self.smooth
+        blur = _BLUR * stride * self.smooth
 
         def back(index: Array, values: Values) -> Values:
             begin, end, _, event = timeline.step(index)

@@ -16,8 +16,8 @@ class Step(NamedTuple):
 
     begin: Float[Array, ""]
     end: Float[Array, ""]
-    is_first: Bool[Array, ""]
-    """Whether it is the first taken in its period."""
+    is_early: Bool[Array, ""]
+    """Whether it is among the first few taken in its period."""
     event: Int[Array, ""]
     """The one at `begin`, by its place among those given, or -1."""
 
@@ -65,4 +65,5 @@ class Timeline(NamedTuple):
         if self.graded:
             shares = jnp.sin(0.5 * jnp.pi * shares) ** 2
         end, begin = self.knots[period] * (1 - shares) + self.knots[period + 1] * shares
-        return Step(begin, end, place == 0, jnp.where(place == count - 1, self.events[period], -1))
+        early = place < (jnp.minimum(1 + count // 12, 4) if self.graded else 1)
+        return Step(begin, end, early, jnp.where(place == count - 1, self.events[period], -1))

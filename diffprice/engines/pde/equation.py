@@ -58,8 +58,8 @@ def march(equation: Equation, timeline: Timeline) -> Probed:
     """Solve it."""
 
     def back(index: Array, state: tuple[Values, Any]) -> tuple[Values, Any]:
-        (values, last), (begin, end, is_first, event) = state, timeline.step(index)
-        operator, damped = equation.operator(begin, end), is_first & equation.damps(end)
+        (values, last), (begin, end, is_early, event) = state, timeline.step(index)
+        operator, damped = equation.operator(begin, end), is_early & equation.damps(end)
         if last is None:
             values = scheme.step(operator, values, damped)[0]
         else:
