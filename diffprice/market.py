@@ -121,6 +121,10 @@ class Market(Checked):
         """Whether the rate and the yield are numbers, and no cash is paid."""
         return not any(isinstance(x, Checked) for x in (self.rate, self.dividend, self.cash))
 
+    def has_short_rate(self) -> Any:
+        """Where the rate is a number from which a short rate can start."""
+        return not isinstance(self.rate, Curve) and self.rate >= 0
+
     def carry_integral(self, time: Float[Array, ""], power: ArrayLike) -> Float[Array, ""]:
         """For one market, the integral of `exp(power carry)` up to a time."""
         knots = [x.times for x in (self.rate, self.dividend) if isinstance(x, Curve)]

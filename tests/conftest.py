@@ -1,5 +1,6 @@
 import contextlib
 import os
+from pathlib import Path
 
 # The oracles' matrices are small, and BLAS threads that spin for a busy core slow them badly.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -17,10 +18,21 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The files that compile most go first, so that no process is left working alone at the end.
 SLOWEST = ("test_conformance", "test_docs", "test_fit", "test_schemes", "test_path_greeks")
-SLOWEST += ("test_expansion", "test_projected", "test_several_assets", "test_references")
+SLOWEST += (
+    "test_expansion",
+    "test_projected",
+    "test_several_assets",
+    "test_references",
+    "test_spot",
+)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if not os.environ.get("EXHAUSTIVE"):
+        listed = Path(__file__).with_name("exhaustive.txt").read_text().splitlines()
+        endings = tuple(line for line in listed if line and not line.startswith("#"))
+        config.hook.pytest_deselected(items=[x for x in items if x.nodeid.endswith(endings)])
+        items[:] = [item for item in items if not item.nodeid.endswith(endings)]
     ranks = {name: rank for rank, name in enumerate(SLOWEST)}
     items.sort(
         key=lambda item: (ranks.get(item.path.stem, len(ranks)), "quotes" in item.path.parts)

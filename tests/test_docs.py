@@ -1,6 +1,7 @@
 """Every Python example in the manual runs, and imports keep their direction."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,12 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs" / "reference.md").read_text()
     assert [name for name in (*dp.__all__, *cal.__all__) if f"`{name}" not in reference] == []
+
+
+def test_the_table_of_engines_is_current():
+    """Run `python docs/engine_table.py` to bring it up to date."""
+    table = runpy.run_path(str(ROOT / "docs" / "engine_table.py"))["table"]()
+    assert table in (ROOT / "docs" / "engines.md").read_text()
 
 
 def test_imports_run_downward():

@@ -5,8 +5,6 @@ That needs the rate and the forward, which parity gives only from European price
 take turns.
 """
 
-import itertools
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -30,14 +28,14 @@ def remove_early_exercise(sieve: Sieve, remarks: Remarks) -> None:
     if quoted["price"].isna().all():
         remarks.note("Volatilities of American options need no conversion, and are used as given.")
         return
-    premium = pd.Series(0.0, quoted.index)
-    for rounds in itertools.count(1):
+    premium, rounds = pd.Series(0.0, quoted.index), 0
+    while True:
         spot, by_maturity = find_forwards(_less(quoted, premium.fillna(0.0)), Remarks())
         rows = quoted.drop(columns=by_maturity.columns).join(by_maturity, on="maturity")
         vols = black_vols(_less(rows, premium), "price")
         last, premium = premium, _premiums(rows, spot, vols)
         change = (premium - last).abs().quantile(0.95) / spot
-        if not change > _SETTLED or rounds == _MOST_ROUNDS:
+        if not change > _SETTLED or (rounds := rounds + 1) == _MOST_ROUNDS:
             break
     if change > _UNSETTLED:
         remarks.warn(

@@ -68,7 +68,7 @@ def read_quotes(
     Raises:
         ValueError: If the file is ambiguous or damaged, with the option that settles it.
     """
-    given = locals() | {"columns": columns or {}}
+    given: dict[str, Any] = locals() | {"columns": columns or {}}
     options = Options(**{field.name: given[field.name] for field in dataclasses.fields(Options)})
     remarks = Remarks()
     cells, rows, day = read_contracts(read_cells(source, options, remarks))

@@ -31,7 +31,7 @@ class Swing(Decided):
     strike: Numbers = field(POSITIVE)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
     dates: Any = field(NON_NEGATIVE, ndim=1)
-    ups: int = eqx.field(static=True)
+    ups: int = eqx.field(default=1, static=True)
     downs: int = eqx.field(default=0, static=True)
     load: Numbers = field(POSITIVE, default=1.0)
     penalty: Numbers = field(NON_NEGATIVE, default=0.0)

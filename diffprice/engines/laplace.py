@@ -62,7 +62,7 @@ class Laplace(Engine[Contract, Model]):
         return False
 
     def evaluate(self, contract: Any, model: Any, market: Market, prepared: None) -> Result:
-        method = _square_root_asian if isinstance(contract, Asian) else _european
+        method: Any = _square_root_asian if isinstance(contract, Asian) else _european
         value, error = method(contract, model, market, self.terms)
         discount = market.discount(contract.maturity)
         return Result.judged(discount * value, discount * error, self.tolerance * market.spot)

@@ -130,7 +130,7 @@ class _Call(NamedTuple):
         """Exercise whenever the Brownian motion's own average passes the best level."""
         loading, forwards = (
             jnp.sqrt(3 * self.variance) * _LINK,
-            _SHARES * jnp.exp(self.carry * _TIMES),
+            jnp.exp(self.carry * _TIMES) * _SHARES,
         )
 
         def newton(z: Array, loading: Array, forwards: Array, strike: Array) -> Array:
@@ -155,7 +155,7 @@ class _Call(NamedTuple):
         rest = strike * vol * np.sqrt(1 / 3 - _LINK**2 / _TIMES)[None]
         calls = mean * upper_tail(-mean / rest) + rest * normal_density(mean / rest)
         weights = np.exp(-0.5 * _NORMALS[:, 0] ** 2) * 0.125 / math.sqrt(2 * math.pi)
-        return weights @ calls @ _SHARES
+        return jnp.dot(weights, calls) @ _SHARES
 
     def _fitted(self, level: Array) -> tuple[Array, Array]:
         """Under the lognormal law with two moments matched: a level's score, and the deviation."""

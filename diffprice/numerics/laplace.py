@@ -18,7 +18,11 @@ def invert_laplace(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The function at a positive point and its error, from `terms` terms and a few more."""
     k = np.arange(terms + _AVERAGED)
-    series = transform((0.5 * _SHIFT + 1j * np.pi * k) / point).real * np.exp(0.5 * _SHIFT) / point
+    series = (
+        transform(jnp.asarray(0.5 * _SHIFT + 1j * np.pi * k) / point).real
+        * np.exp(0.5 * _SHIFT)
+        / point
+    )
     signs = np.where(k, (-1.0) ** k, 0.5)
     sums = [series @ (signs * _euler_weights(k, n)) for n in (terms, terms - 1, 3 * terms // 4)]
     truncation = jnp.abs(sums[0] - sums[1]) + jnp.abs(sums[0] - sums[2])

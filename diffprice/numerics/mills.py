@@ -4,10 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Float
 
-from diffprice.numerics.polynomial import estrin, horner, horner_with_secant
+from diffprice.numerics.polynomial import horner, horner_with_secant
 
 _Real = Float[Array, "*shape"]
 
@@ -53,9 +53,7 @@ def _density(z: _Real) -> _Real:
 @jax.custom_jvp
 def upper_tail(z: _Real) -> _Real:
     """`P(Z > z)`, for any `z`."""
-    near = 1 / (jnp.abs(z) + 6)
-    smaller = estrin(_COEFFICIENTS, 1 - 10 * near) * near * _density(z)
-    return jnp.where(z > 0, smaller, 1 - smaller)
+    return 0.5 * erfc(z * 0.5**0.5)
 
 
 upper_tail.defjvps(lambda tangent, _, z: -_density(z) * tangent)

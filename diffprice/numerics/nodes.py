@@ -16,7 +16,7 @@ def stretched(
 ) -> Float[Array, " cells+1"]:
     """Nodes that are nearly even within `core` of `centre`, and widen geometrically beyond."""
     first, last = (jnp.arcsinh(jnp.subtract(end, centre) / core) for end in (low, high))
-    return centre + core * jnp.sinh(first + (last - first) * np.linspace(0, 1, cells + 1))
+    return jnp.sinh(first + (last - first) * np.linspace(0, 1, cells + 1)) * core + centre
 
 
 def neighbours(

@@ -48,13 +48,10 @@ class Tridiagonal(NamedTuple):
         """
         *terms, pinned = jnp.broadcast_arrays(*self, pinned)
         below, above, own = (jnp.where(pinned, 0.0, share * x) for x in terms)
-        bands = -below, 1 + below + above - own, -above
+        solve = lax.linalg.tridiagonal_solve
+        lower, middle, upper = -below, 1 + below + above - own, -above
         if len(below) == 1:
             columns = values.reshape(-1, values.shape[-1]).T
-            return lax.linalg.tridiagonal_solve(*(x[0] for x in bands), columns).T.reshape(
-                values.shape
-            )
+            return solve(lower[0], middle[0], upper[0], columns).T.reshape(values.shape)
         columns = jnp.moveaxis(values.reshape(-1, *values.shape[-2:]), 0, -1)
-        return jnp.moveaxis(lax.linalg.tridiagonal_solve(*bands, columns), -1, 0).reshape(
-            values.shape
-        )
+        return jnp.moveaxis(solve(lower, middle, upper, columns), -1, 0).reshape(values.shape)

@@ -23,6 +23,45 @@ def _model(model: dp.Heston, market: dp.Market) -> ql.HestonModel:
     )
 
 
+def american_pricer(
+    options: dp.American, model: dp.BlackScholes, market: dp.Market, scheme: object
+) -> Callable[[], np.ndarray]:
+    """By `QdFpAmericanEngine`, for one-year options that each have a market of their own."""
+    built = []
+    for strike, call, vol, spot, rate, dividend in np.broadcast(
+        options.strike, options.call, model.vol, market.spot, market.rate, market.dividend
+    ):
+        surface = ql.BlackConstantVol(_TODAY, ql.NullCalendar(), vol, ql.Actual365Fixed())
+        curves = _flat(dividend), _flat(rate), ql.BlackVolTermStructureHandle(surface)
+        process = ql.BlackScholesMertonProcess(ql.makeQuoteHandle(spot), *curves)
+        built.append(_american(strike, call, 365, ql.QdFpAmericanEngine(process, scheme)))
+    return _repricer(built)
+
+
+def heston_american_pricer(
+    strike: float, days: int, model: dp.Heston, market: dp.Market, grid: tuple[int, int, int]
+) -> Callable[[], np.ndarray]:
+    """A put by `FdHestonVanillaEngine`, on a grid of times, spots and variances."""
+    engine = ql.FdHestonVanillaEngine(_model(model, market), *grid)
+    return _repricer([_american(strike, False, days, engine)])
+
+
+def _american(strike: float, call: bool, days: int, engine: object) -> ql.VanillaOption:
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call if call else ql.Option.Put, strike)
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(_TODAY, _TODAY + days))
+    option.setPricingEngine(engine)
+    return option
+
+
+def _repricer(options: list[ql.VanillaOption]) -> Callable[[], np.ndarray]:
+    def price() -> np.ndarray:
+        for option in options:
+            option.recalculate()
+        return np.array([option.NPV() for option in options])
+
+    return price
+
+
 def pricer(
     strike: np.ndarray, days: np.ndarray, model: dp.Heston, market: dp.Market
 ) -> Callable[[], np.ndarray]:

@@ -316,3 +316,14 @@ def test_a_rate_for_each_quote_becomes_a_curve():
     assert_allclose(quotes.quotes["forward"], 100 * np.exp([0.01, 0.01, 0.08]))
     with pytest.raises(ValueError, match="one maturity must share"):
         cal.Surface.from_implied_vols([90, 100], 1, 0.2, dp.Market(100.0, [0.01, 0.02]))
+
+
+def test_a_model_that_depends_on_the_level_is_fitted_in_the_real_market():
+    market, model = dp.Market(4000.0, dp.Curve([0.5, 2], [0.02, 0.06])), dp.CEV(30.0, 0.4)
+    option = dp.European(np.linspace(3000, 5000, 9), [[0.5], [3.0]])
+    vols = dp.implied_vol(dp.price(option, model, market), option, market)
+    fit = cal.fit(
+        dp.CEV, cal.Surface.from_implied_vols(option.strike, option.maturity, vols, market)
+    )
+    assert fit.converged
+    assert fit.parameters == pytest.approx({"vol": 30.0, "beta": 0.4}, rel=1e-5)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.numerics.logarithm import log
 from diffprice.numerics.loops import stored
@@ -57,7 +57,7 @@ class Put(NamedTuple):
             0.7 * jnp.sqrt(self.rate + 0.5 * (self.drift() / self.vol) ** 2 + 1e-4)
         )
 
-    def root_time(self, share: Array, whole: Array) -> tuple[Array, Array]:
+    def root_time(self, share: ArrayLike, whole: Array) -> tuple[Array, Array]:
         """A share of the way to the root time `whole`, slowly at first, and its slope."""
         stretch = _asinh(self.pace() * whole)
         growth = jnp.exp(stretch * share)

@@ -78,7 +78,7 @@ def _range(model: StationaryModel, time: Array) -> tuple[Float[Array, "2"], Arra
     reach = jnp.clip(reach, 7 * LEAST_DEVIATION, _FURTHEST)
     escaping = jnp.exp(jnp.min(size - _POWERS[None] * reach[:, None], axis=1))
     escaping = jnp.minimum(escaping[0], jnp.exp(-reach[0])) + escaping[1]
-    return np.array([-1, 1]) * (reach + reach.sum() * _FADE / (1 - 2 * _FADE)), escaping
+    return jnp.array([-1, 1]) * (reach + reach.sum() * _FADE / (1 - 2 * _FADE)), escaping
 
 
 def _convolved(
@@ -88,7 +88,7 @@ def _convolved(
     places = np.arange(points) / points
     nodes = lax.stop_gradient(market.spot) * jnp.exp(ends[0] + (ends[1] - ends[0]) * places)
     fade = np.sin(0.5 * np.pi * np.minimum(np.minimum(places, 1 - places) / _FADE, 1)) ** 4
-    frequency = 2 * np.pi * np.arange(points // 2 + 1) / (ends[1] - ends[0])
+    frequency = 2 * np.pi * jnp.arange(points // 2 + 1) / (ends[1] - ends[0])
     yearly = model.characteristic_exponent(frequency - 1j, jnp.ones(()))
 
     def expected(values: Values, length: Array) -> Values:

@@ -50,7 +50,7 @@ _FORMULAS = (
         chi_square.bond_option,
         BondOption,
         ShortRateModel,
-        covers=lambda _, market: market.is_flat() and market.rate >= 0,
+        covers=lambda _, market: market.has_short_rate(),
     ),
 )
 

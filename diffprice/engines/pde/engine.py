@@ -55,7 +55,7 @@ class PDE(BackwardEngine):
     @classmethod
     def covers(cls, contract: Any, model: Any, market: Market) -> Any:
         if isinstance(contract, BondOption):
-            return market.is_flat() and market.rate >= 0
+            return market.has_short_rate()
         # Cash makes returns depend on the level.
         return market.cash is None or (
             isinstance(contract, Inductive) and contract.is_inductive(False)

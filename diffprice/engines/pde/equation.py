@@ -49,8 +49,8 @@ class Equation(eqx.Module):
         """The values just before an event, from those just after it."""
         return values
 
-    def floor(self, time: _Scalar) -> Values | None:
-        """What exercise would give, if it is allowed at any time."""
+    def floor(self, time: _Scalar) -> Any:
+        """What exercise would give, or `None` unless it is allowed at any time."""
         return None
 
 

@@ -73,7 +73,7 @@ class SpotEquation(Equation):
         )
         near = jnp.clip(near, *lax.stop_gradient(ends))
         core = 0.7 * spread.deviation + 0.5 * abs(near)
-        nodes = spot * jnp.exp(stretched(*ends, 0.5 * near, core, sizes.points))
+        nodes = spot * jnp.exp(stretched(ends[0], ends[1], 0.5 * near, core, sizes.points))
 
         jumps = model.price_jumps()
         return cls(
@@ -115,10 +115,10 @@ class SpotEquation(Equation):
         rings = isinstance(self.contract, American) or self.contract.corridor() is not None
         return Operator(along, factor, tuple(explicit), rings)
 
-    def floor(self, time: _Scalar) -> Values | None:
+    def floor(self, time: _Scalar) -> Any:
         if not isinstance(self.contract, American):
             return None
-        paid = self.contract.exercise_value(self._spots(time))  # pyright: ignore[reportAttributeAccessIssue]
+        paid = self.contract.exercise_value(self._spots(time))
         return self.market.discount(time) * paid[None]
 
     def on_event(self, values: Values, event: Int[Array, ""], time: _Scalar) -> Values:
@@ -151,7 +151,7 @@ class SpotEquation(Equation):
 
     def _cash(self) -> tuple[Array, Array]:
         cash = self.market.cash
-        return (jnp.zeros(0),) * 2 if cash is None else (cash.times, cash.amounts)
+        return (jnp.zeros(0), jnp.zeros(0)) if cash is None else (cash.times, cash.amounts)
 
     def _alive(self, values: Values) -> Values:
         """With 0 on each barrier."""

@@ -53,7 +53,7 @@ def test_names_and_digitals():
         ("100,2020-01-17,call,1", "expired"),
         ("100,,call,1", "maturity"),
         ("100,2025-01-17,straddle,1", "neither call nor put"),
-        ("100,2025-01-17,american put,1", "only European and digital"),
+        ("100,2025-01-17,asian put,1", "only European, American and digital"),
         ("100,2025-01-17,call,", "quantity"),
         ("100,2025-01-17,call,1,000", "more cells"),
     ],
@@ -61,6 +61,13 @@ def test_names_and_digitals():
 def test_no_position_is_skipped(line, message):
     with pytest.raises(ValueError, match=f"line 3 .*{message}"):
         read(f"strike,expiry,type,quantity\n100,2025-01-17,call,1\n{line}\n")
+
+
+def test_an_american_position_is_priced_as_one():
+    positions = read("strike,years,type,style\n4200,1,put,American\n4200,1,put,E\n")
+    assert list(positions.contract) == ["american", "european"]
+    with pytest.raises(ValueError, match="only European, American and digital"):
+        read("strike,years,type,style\n4200,1,digital put,American\n")
 
 
 def test_missing_facts():

@@ -3,6 +3,7 @@
 import densities
 import jax
 import numpy as np
+import oracles
 import pytest
 from diffprice_tests.zoo import HESTON, MODELS, named
 from numpy.testing import assert_allclose
@@ -125,3 +126,16 @@ def test_limits(model, simpler):
 def test_conditions_between_parameters_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("model", MODELS, ids=named)
+def test_slopes_to_the_parameters_match_differences(model):
+    generator = np.random.default_rng(0)
+    direction = jax.tree.map(lambda x: x * generator.uniform(-1, 1, x.shape), model)
+
+    @jax.jit
+    def with_slope(model):
+        return jax.jvp(lambda moved: exponent(moved, POINTS, 1.5), (model,), (direction,))
+
+    expected = oracles.difference(lambda moved: with_slope(moved)[0], model, direction, 1e-3)
+    assert_allclose(with_slope(model)[1], expected, rtol=1e-6, atol=1e-8)

@@ -76,27 +76,28 @@ def test_two_boundaries_go_to_the_grid_or_are_flagged():
     assert_allclose(dp.price(*problem), dp.price(*problem, dp.Lattice()), atol=2e-3)
     with pytest.raises(ValueError, match="Engines that can: PDE, Lattice"):
         dp.price(*problem, dp.FixedPoint())
-    traced = jax.jit(dp.evaluate)(*book([(100, 5, 0, 0.05, 90, -0.01, -0.04)]))
+    traced = jax.jit(dp.evaluate)(*problem)
     assert (traced.status == dp.Status.NOT_COVERED).all()
     assert np.isnan(traced.value).all()
 
 
-def test_implied_vols_and_their_slopes():
+def test_implied_vols():
     rows = drawn()
     rows[:4] = (100, 1, 0, 0.2, 60, 0.05, 0)
     option, model, market = book(rows)
     greeks = dp.greeks(option, model, market)
-    prices = np.array(greeks.price)
+    prices, clear = np.array(greeks.price), np.asarray(greeks.vega > 1e-3)
     prices[:3] = 39.9, 100.1, np.nan
-
-    def summed(prices, spot):
-        vols = dp.implied_vol(prices, option, dp.Market(spot, market.rate, market.dividend))
-        return jax.numpy.where(clear, vols, 0).sum(), vols
-
-    clear = np.asarray(greeks.vega > 1e-3)
-    (to_price, to_spot), vols = jax.grad(summed, (0, 1), has_aux=True)(prices, market.spot)
+    vols = dp.implied_vol(prices, option, market)
     assert_allclose(vols[:4], [np.nan, np.nan, np.nan, 0])
     assert clear.sum() > 80
     assert_allclose(vols[clear], model.vol[clear], rtol=1e-6)
-    assert_allclose((to_price * greeks.vega)[clear], 1, rtol=1e-4)
-    assert_allclose((to_spot * greeks.vega)[clear], -greeks.delta[clear], rtol=1e-4)
+
+
+def test_implied_vols_have_the_slopes_of_the_inverse():
+    option, model, market = book([(100, 1, 0, 0.2, 95, 0.05, 0), (90, 2, 1, 0.4, 95, 0.01, 0.06)])
+    greeks = dp.greeks(option, model, market)
+    summed = jax.grad(lambda prices, market: dp.implied_vol(prices, option, market).sum(), (0, 1))
+    to_price, to_market = summed(greeks.price, market)
+    assert_allclose(to_price * greeks.vega, 1, rtol=1e-7)
+    assert_allclose(to_market.spot * greeks.vega, -greeks.delta, rtol=1e-7)
