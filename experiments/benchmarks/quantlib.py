@@ -75,13 +75,8 @@ def pricer(
     ]
     for option in options:
         option.setPricingEngine(engine)
-
-    def price() -> np.ndarray:
-        for option in options:
-            option.recalculate()
-        return np.reshape([option.NPV() for option in options], strike.shape)
-
-    return price
+    price = _repricer(options)
+    return lambda: price().reshape(strike.shape)
 
 
 def fitter(
