@@ -36,9 +36,9 @@ class Estimate(NamedTuple):
 
     @classmethod
     def extrapolated(cls, coarse: Probed, fine: Probed, order: int) -> "Estimate":
-        """Richardson's, from a grid and one twice as fine. The error is the finer one's."""
-        change = (fine - coarse) / (2**order - 1)
-        return cls(fine[0] + change[0], jnp.abs(lax.stop_gradient(change)).max())
+        """Richardson's, from a grid and one twice as fine. The error is the gap between them."""
+        gap = fine - coarse
+        return cls(fine[0] + gap[0] / (2**order - 1), jnp.abs(lax.stop_gradient(gap)).max())
 
 
 class BackwardEngine(Engine[Any, Any]):

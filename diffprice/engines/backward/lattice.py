@@ -62,6 +62,12 @@ class Lattice(BackwardEngine):
         timeline = Timeline.of(contract.maturity, contract.decision_times(), self.steps, False)
         coarse, fine = (self._tree(contract, model, market, timeline.refined(n)) for n in (1, 2))
         best = Estimate.extrapolated(coarse, fine, order=1)
+        if isinstance(contract, American):
+            # Where the boundary falls between nodes is worth about a step's interest or dividends.
+            interest = -jnp.log(market.discount(contract.maturity))
+            flows = jnp.abs(interest) * contract.strike
+            flows += jnp.abs(interest - market.carry(contract.maturity)) * market.spot
+            best = best._replace(error=best.error + lax.stop_gradient(flows) / (4 * self.steps))
         return best if self.smooth else Estimate(coarse[0], 2 * best.error)
 
     def _tree(self, contract: Inductive, model: Any, market: Market, timeline: Timeline) -> Array:

@@ -26,7 +26,7 @@ _PLAIN, _COSTLY = (800, 200), (240, 80)
 class PDE(BackwardEngine):
     """Finite differences of second order on a stretched grid, extrapolated from two of them.
 
-    The error is that of the finer grid, so the extrapolated value is usually much better.
+    The error is the gap between the two, so the extrapolated value is usually far better.
 
     Args:
         points: Cells for the underlying on the finer grid: by default 800, or 240 with a factor or
@@ -40,7 +40,7 @@ class PDE(BackwardEngine):
     points: int | None = eqx.field(default=None, static=True)
     steps: int | None = eqx.field(default=None, static=True)
     factor_points: int = eqx.field(default=48, static=True)
-    tolerance: Numbers = field(POSITIVE, default=5e-4)
+    tolerance: Numbers = field(POSITIVE, default=1e-3)
 
     def check(self) -> None:
         for name, least in (("points", 16), ("steps", 8), ("factor_points", 8)):
