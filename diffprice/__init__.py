@@ -16,6 +16,9 @@ from diffprice.contracts.polynomial import PolynomialOption
 from diffprice.contracts.swing import Swing
 from diffprice.contracts.vanilla import AssetOrNothing, Digital, European, ForwardStart
 from diffprice.contracts.variance import VarianceOption
+from diffprice.dependence.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
+from diffprice.dependence.copula import GaussianCopula, StudentCopula
+from diffprice.dependence.credit import default_spread
 from diffprice.dupire import dupire
 from diffprice.engines.american.engine import FixedPoint
 from diffprice.engines.backward.lattice import Lattice
@@ -35,6 +38,7 @@ from diffprice.engines.polynomial.quantised import QuantisedWeight
 from diffprice.engines.polynomial.weights import GammaWeight, GaussianWeight
 from diffprice.expectations import moments, path_moments
 from diffprice.fields import Domain
+from diffprice.hedging.backtest import Backtest, hedge
 from diffprice.implied import implied_vol
 from diffprice.laws import cdf, cumulants, density
 from diffprice.market import CashDividends, Curve, Market
@@ -50,7 +54,9 @@ from diffprice.models.levy import LevyModel
 from diffprice.models.local import CEV, LocalVol
 from diffprice.models.mixture import LognormalMixture
 from diffprice.models.multi_black_scholes import MultiBlackScholes
-from diffprice.models.pearson import CIR, JacobiProcess, OrnsteinUhlenbeck
+from diffprice.models.ngarch import NGARCH
+from diffprice.models.path_model import PathModel
+from diffprice.models.pearson import CIR, JacobiProcess, JumpCIR, OrnsteinUhlenbeck
 from diffprice.models.piecewise_heston import PiecewiseHeston
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel, PolynomialProcess
 from diffprice.models.pure_jumps import CGMY, NIG, LogStable, Meixner, VarianceGamma
@@ -66,6 +72,7 @@ __all__ = [
     "CIR",
     "COS",
     "FFT",
+    "NGARCH",
     "NIG",
     "PDE",
     "SVCJ",
@@ -76,6 +83,7 @@ __all__ = [
     "AsianApproximation",
     "AsianDigital",
     "AssetOrNothing",
+    "Backtest",
     "Barrier",
     "Bates",
     "Bermudan",
@@ -84,6 +92,7 @@ __all__ = [
     "CashDividends",
     "CharacteristicModel",
     "Characteristics",
+    "ClaytonCopula",
     "ClosedForm",
     "Curve",
     "Digital",
@@ -93,14 +102,18 @@ __all__ = [
     "FixedPoint",
     "ForwardStart",
     "Fourier",
+    "FrankCopula",
     "GammaWeight",
     "GarchDiffusion",
+    "GaussianCopula",
     "GaussianWeight",
     "Greeks",
+    "GumbelCopula",
     "Heston",
     "HullWhite",
     "Jacobi",
     "JacobiProcess",
+    "JumpCIR",
     "Jumps",
     "Kou",
     "Laplace",
@@ -117,6 +130,7 @@ __all__ = [
     "MultiBlackScholes",
     "MultiDigital",
     "OrnsteinUhlenbeck",
+    "PathModel",
     "PathPayoff",
     "PiecewiseHeston",
     "PolynomialControl",
@@ -129,6 +143,7 @@ __all__ = [
     "Result",
     "Status",
     "SteinStein",
+    "StudentCopula",
     "Swing",
     "TripleObligation",
     "TwoFactorBates",
@@ -136,10 +151,12 @@ __all__ = [
     "VarianceOption",
     "cdf",
     "cumulants",
+    "default_spread",
     "density",
     "dupire",
     "evaluate",
     "greeks",
+    "hedge",
     "implied_vol",
     "moments",
     "parameter",

@@ -33,8 +33,8 @@ def simulate(model: Model, market: Market, dates: Any, key: Any, **settings: Any
     """Risk-neutral paths on increasing `dates`, in years.
 
     `settings` are those of `MonteCarlo` that shape the paths: `paths`, `steps`, `sampler`,
-    `construction`, `antithetic` and `devices`. Derivatives of the paths leave out what a jump rate
-    does to the number of jumps; a `PathPayoff` has them all.
+    `construction`, `antithetic`, `martingale` and `devices`. Derivatives of the paths leave out what
+    a jump rate does to the number of jumps; a `PathPayoff` has them all.
     """
     require_float64()
     require(model, Model, "model", "Heston(...)")
@@ -63,7 +63,8 @@ def _simulate(model: SteppedModel, market: Market, times: Array, engine: MonteCa
     plan = engine.plan(model, grid)
 
     def one_chunk(chunk: Array) -> Array:
-        sample = simulate_chunk(model, grid, plan, engine.stream(0), chunk).in_market(market)
+        sample = simulate_chunk(model, grid, plan, engine.stream(0), chunk)
+        sample = (sample.made_fair() if engine.martingale else sample).in_market(market)
         spots = jnp.reshape(market.spot, (1, -1, 1)) * jnp.exp(sample.log_growth())
         return jnp.moveaxis(jnp.stack([spots, sample.variance], axis=-1), 2, 0)
 

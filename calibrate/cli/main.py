@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import Any, NoReturn
 
-from calibrate.cli import calibrate, price, quotes
+from calibrate.cli import calibrate, hedge, history, price, quotes
 from calibrate.cli.console import say
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
@@ -31,7 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--version", action="version", version=f"diffprice {metadata.version('diffprice')}"
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (calibrate, quotes, price):
+    for module in (calibrate, quotes, price, history, hedge):
         command = commands.add_parser(
             module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__
         )

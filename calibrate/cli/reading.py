@@ -87,15 +87,22 @@ def add_quote_arguments(parser: argparse.ArgumentParser) -> None:
         filters.add_argument(f"--{name.replace('_', '-')}", metavar="X", help=text)
 
 
+def quote_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those flags as keyword arguments of `read_quotes`."""
+    given = vars(arguments)
+    options = layout_options(arguments) | {name: given[name] for name in (*_FACTS, "american")}
+    return options | {
+        name: number(given[name], name) for name in _FILTERS if given[name] is not None
+    }
+
+
 def read_surface(arguments: argparse.Namespace) -> "Surface":
     """Read the quotes, and say what was assumed and dropped."""
     from calibrate.quotes.reader import SAMPLE, read_quotes
     from calibrate.report.summary import dropped_table, surface_line
 
-    given = vars(arguments)
-    options = layout_options(arguments) | {name: given[name] for name in (*_FACTS, "american")}
-    options |= {name: number(given[name], name) for name in _FILTERS if given[name] is not None}
-    surface = read_quotes(SAMPLE if arguments.file is None else arguments.file, **options)
+    source = SAMPLE if arguments.file is None else arguments.file
+    surface = read_quotes(source, **quote_options(arguments))
     if arguments.file is None:
         say("Using the bundled FTSE 100 sample: Fusai & Roncoroni (2008), tables 26.1 and 26.3.")
     say(f"Kept {surface_line(surface)}.")

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from calibrate.fitting.coordinates import element_names, parameter_values
+from calibrate.fitting.coordinates import Coordinates, element_names, parameter_values
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Estimate:
-    """A process estimated from a time series.
+    """A process estimated from a time series, or a copula from a sample.
 
     Attributes:
         process: With the estimated parameters.
@@ -58,3 +58,32 @@ class Estimate:
         lines += ["", f"{'parameter':>14} {'value':>11} {'std error':>10}"]
         lines += [f"{key:>14} {x:11.5g} {errors[key]:10.2g}" for key, x in self.parameters.items()]
         return "\n".join(lines)
+
+
+def sandwich(
+    template: Any,
+    coordinates: Coordinates,
+    values: np.ndarray,
+    slopes: Float[np.ndarray, "steps conditions free"],
+    scores: Float[np.ndarray, "steps free"],
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The covariance and any warnings, from the conditions' slopes and each step's pull."""
+    free, names = coordinates.free, np.array(list(element_names(template)))
+    scale = np.linalg.norm(slopes, axis=(0, 1)) + 1e-300
+    sizes, axes = np.linalg.eigh(np.einsum("tmp,tmq->pq", slopes / scale, slopes / scale))
+    solid = sizes > 1e-12
+    inverse = (axes[:, solid] / sizes[solid]) @ axes[:, solid].T
+    influence = scores / scale @ inverse / scale
+    covariance = np.zeros((len(values),) * 2)
+    covariance[np.ix_(free, free)] = influence.T @ influence
+
+    vague = np.flatnonzero(free)[np.sum(axes[:, ~solid] ** 2, axis=1) > 1e-6]
+    covariance[vague, vague] = np.inf
+    warnings = [
+        f"{name} is not identified. Fix it, or for `gmm` raise `order`." for name in names[vague]
+    ]
+    warnings += [
+        f"{name} ended on its bound, where the standard errors do not hold."
+        for name in names[coordinates.on_bound(values)]
+    ]
+    return covariance, tuple(warnings)

@@ -20,17 +20,15 @@ from calibrate.estimation.conditional import (
     conditional_means,
     monomials,
 )
-from calibrate.estimation.estimate import Estimate
+from calibrate.estimation.estimate import Estimate, sandwich
+from calibrate.estimation.series import check_state_space, checked_series, starting_point
 from calibrate.fitting.coordinates import (
     Bounds,
     Coordinates,
     build_model,
-    element_names,
-    make_coordinates,
     parameter_values,
 )
-from calibrate.fitting.starts import typical_range
-from diffprice.fields import POSITIVE, REAL, as_float64, check_count, check_domain
+from diffprice.fields import check_count
 from diffprice.numerics.symbolic import variables
 
 _Vector = Float[np.ndarray, " parameters"]
@@ -62,29 +60,20 @@ def gmm(
         fixed: Values by parameter name. A model's present state is fixed at the last row.
         bounds: `(lower, upper)` by parameter name.
     """
-    kind = process if isinstance(process, type) else type(process)
-    if not issubclass(kind, dp.PolynomialProcess):
-        raise TypeError(f"`process` must be a polynomial process such as CIR, got {process!r}.")
-    states, steps = _checked(series, step)
-    template, known = _template(process, states)
-    coordinates = make_coordinates(
-        template, known | dict(fixed or {}), bounds or {}, np.abs(parameter_values(template)) + 1e-8
-    )
-    size, free = states.shape[1], coordinates.free
-    if template.dimension() not in (None, size):
-        raise ValueError(
-            f"{kind.__name__} has {template.dimension()} coordinates, but series has {size} "
-            "column(s). A model needs its log price and each of its factors."
-        )
+    states, gaps = checked_series(series, step)
+    template, coordinates = starting_point(process, states, fixed, bounds)
+    steps, size, free = Steps.of(states[:-1], gaps), states.shape[1], coordinates.free
     if order is None:
         order = (4 if size == 1 else 3) if template.characteristics(*variables(size)).jumps else 2
     check_count(order, "order", 1, 6)
     observed = np.prod(np.diff(states, axis=0)[:, None] ** monomials(size, order), axis=-1)
     if len(observed) < 5 * max(observed.shape[1], free.sum()):
-        raise ValueError(f"{len(states)} observations are too few to estimate {kind.__name__}.")
+        raise ValueError(
+            f"{len(states)} observations are too few to estimate {type(template).__name__}."
+        )
 
     values = np.clip(parameter_values(template), coordinates.lower, coordinates.upper)
-    _check_state_space(build_model(template, values), states)
+    check_state_space(build_model(template, values), states)
     # The first round knows nothing of how the noise depends on the state.
     overall = covariances = np.atleast_2d(np.cov(observed.T))[None]
     converged = False
@@ -99,60 +88,9 @@ def gmm(
         # With jumps, whole changes of the weights can swing back and forth.
         latest = np.asarray(conditional_covariances(build_model(template, values), steps, order))
         covariances = covariances + _DAMPING * (latest - covariances)
-    covariance, warnings = _uncertainty(template, coordinates, values, errors, slopes)  # pyright: ignore
+    scores = np.einsum("tm,tmp->tp", errors, slopes)  # pyright: ignore
+    covariance, warnings = sandwich(template, coordinates, values, slopes, scores)  # pyright: ignore
     return Estimate(build_model(template, values), covariance, converged, len(states), warnings)
-
-
-def _checked(series: Any, step: Any) -> tuple[np.ndarray, Steps]:
-    states, gaps = np.asarray(as_float64(series, "series")), np.asarray(as_float64(step, "step"))
-    check_domain(states, REAL, "series")
-    check_domain(gaps, POSITIVE, "step")
-    if states.ndim not in (1, 2) or len(states) < 2:
-        raise ValueError(
-            f"series must have a row for each of many dates, got shape {states.shape}."
-        )
-    if gaps.shape not in ((), (len(states) - 1,)):
-        raise ValueError(
-            f"step must be one number or {len(states) - 1}, one for each gap between rows, got "
-            f"shape {gaps.shape}."
-        )
-    states, gaps = states.reshape(len(states), -1), np.broadcast_to(gaps, len(states) - 1)
-    return states, Steps.of(states[:-1], gaps)
-
-
-def _template(process: Any, states: np.ndarray) -> tuple[Any, dict[str, Any]]:
-    """A process to start from, and the parameters that only say where its factors are now."""
-    declared, now = process.parameters(), states[-1, 1:]
-    known = {
-        name: now if parameter.ndim else now[0]
-        for name, parameter in declared.items()
-        if len(now) and parameter.role in ("spot_vol", "spot_variance")
-    }
-    if not isinstance(process, type):
-        return process, known
-    levels = {}
-    if len(now):
-        factors = states[:, 1:]
-        levels = dict.fromkeys(("long_vol", "long_variance"), float(np.abs(factors).mean()))
-        levels |= {"variance_floor": factors.min() / 2, "variance_cap": factors.max() * 2}
-    middles = {name: np.mean(typical_range(p, levels), axis=0) for name, p in declared.items()}
-    sized = {name: np.full(now.shape * declared[name].ndim, x) for name, x in middles.items()}
-    return process(**sized | known), known
-
-
-def _check_state_space(process: Any, states: np.ndarray) -> None:
-    name, covariance = type(process).__name__, process.characteristics(*states.T).covariance
-    for i, column in enumerate(states.T):
-        if np.ptp(np.diff(column)) == 0:
-            raise ValueError(
-                f"Column {i} of series changes alike at each step, so it has no noise."
-            )
-        if (outside := np.broadcast_to(covariance[i][i], column.shape) < 0).any():
-            row = int(np.argmax(outside))
-            raise ValueError(
-                f"series is {states[row].squeeze()} at row {row}, where {name} cannot be: its "
-                "variance would be negative."
-            )
 
 
 def _whitening(covariances: Float[np.ndarray, "steps n n"]) -> Float[np.ndarray, "steps n n"]:
@@ -192,26 +130,3 @@ def _solve(
         ).x
     errors, slopes = at(tuple(best))
     return values, errors, slopes
-
-
-def _uncertainty(
-    template: Any, coordinates: Coordinates, values: _Vector, errors: np.ndarray, slopes: np.ndarray
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The sandwich covariance, which holds even if the higher moments are wrongly specified."""
-    free, names = coordinates.free, np.array(list(element_names(template)))
-    scale = np.linalg.norm(slopes, axis=(0, 1)) + 1e-300
-    sizes, axes = np.linalg.eigh(np.einsum("tmp,tmq->pq", slopes / scale, slopes / scale))
-    solid = sizes > 1e-12
-    inverse = (axes[:, solid] / sizes[solid]) @ axes[:, solid].T
-    influence = np.einsum("tm,tmp->tp", errors, slopes / scale) @ inverse / scale
-    covariance = np.zeros((len(values),) * 2)
-    covariance[np.ix_(free, free)] = influence.T @ influence
-
-    vague = np.flatnonzero(free)[np.sum(axes[:, ~solid] ** 2, axis=1) > 1e-6]
-    covariance[vague, vague] = np.inf
-    warnings = [f"{name} is not identified. Fix it, or raise `order`." for name in names[vague]]
-    warnings += [
-        f"{name} ended on its bound, where the standard errors do not hold."
-        for name in names[coordinates.on_bound(values)]
-    ]
-    return covariance, tuple(warnings)

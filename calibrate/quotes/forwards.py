@@ -93,6 +93,8 @@ def _with_noise(quotes: pd.DataFrame) -> pd.DataFrame:
 
 
 def _pairs(quotes: pd.DataFrame) -> dict[Any, Pairs]:
+    if quotes["price"].isna().all():
+        return {}
     priced = _with_noise(quotes)[["maturity", "strike", "call", "price", "noise"]]
     both = priced[priced["call"] == 1].merge(priced[priced["call"] == 0], on=["maturity", "strike"])
     columns = [
@@ -109,6 +111,8 @@ def _pairs(quotes: pd.DataFrame) -> dict[Any, Pairs]:
 
 def _parity_rates(pairs: dict[Any, Pairs], time: pd.Series) -> pd.Series:
     """Each expiry's rate, drawn toward the others' by as much as it is uncertain."""
+    if not pairs:
+        return time * np.nan
     found = pd.DataFrame(
         [fit_discount(p) for p in pairs.values()], list(pairs), ["discount", "error"], float
     )
@@ -140,6 +144,8 @@ def _check_slope(discounts: pd.Series) -> None:
 
 def _interpolated(values: pd.Series) -> pd.Series:
     """Fill gaps linearly in maturity, and flat beyond the ends."""
+    if not values.hasnans:
+        return values
     return values.interpolate("index", limit_direction="both")
 
 

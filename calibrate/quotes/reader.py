@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from calibrate.quotes.american import remove_early_exercise
+from calibrate.quotes.cells import Cells
 from calibrate.quotes.cleaning import Sieve, drop_unfit, drop_unquoted, drop_unreadable
 from calibrate.quotes.contracts import read_contracts
 from calibrate.quotes.forwards import find_forwards
@@ -70,15 +71,21 @@ def read_quotes(
     """
     given: dict[str, Any] = locals() | {"columns": columns or {}}
     options = Options(**{field.name: given[field.name] for field in dataclasses.fields(Options)})
-    remarks = Remarks()
-    cells, rows, day = read_contracts(read_cells(source, options, remarks))
+    name = Path(source).name if isinstance(source, str | os.PathLike) else ""
+    return surface_from(read_cells(source, options, Remarks()), name)
+
+
+def surface_from(cells: Cells, name: str) -> Surface:
+    """From a file's cells. `name` is the file's."""
+    options, remarks = cells.options, cells.remarks
+    cells, rows, day = read_contracts(cells)
     sieve = Sieve(add_quantities(cells, rows))
     del cells, rows  # The file's text is most of the memory in use.
 
     drop_unreadable(sieve, remarks)
     sieve.rows = settle_scales(sieve.rows, remarks)
     drop_unquoted(sieve, remarks)
-    if american:
+    if options.american:
         remove_early_exercise(sieve, remarks)
     spot, by_maturity = find_forwards(sieve.rows, remarks)
     rows = sieve.rows.drop(columns=by_maturity.columns).join(by_maturity, on="maturity")
@@ -87,7 +94,6 @@ def read_quotes(
     sieve.rows = rows
     drop_unfit(sieve, options, remarks)
 
-    name = Path(source).name if isinstance(source, str | os.PathLike) else ""
     origin = Origin(name, day, tuple(remarks.notes), tuple(remarks.warnings))
     return _surface(sieve, spot, origin)
 

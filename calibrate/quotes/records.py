@@ -27,8 +27,10 @@ class Records:
 
     def select(self, keep: np.ndarray) -> "Records":
         """Some of the records."""
-        if keep.all():
-            return self
+        return self if keep.all() else self.take(keep)
+
+    def take(self, keep: np.ndarray) -> "Records":
+        """Those at some places, or where a mask holds."""
         columns = {meaning: c._replace(cells=c.cells[keep]) for meaning, c in self.columns.items()}
         return Records(self.line[keep], columns, self.titles, self.fault[keep])
 

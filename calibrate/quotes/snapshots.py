@@ -1,5 +1,7 @@
 """When the quotes were taken, and which of them are of the day to be read."""
 
+import copy
+import dataclasses
 import datetime as dt
 import re
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 
 from calibrate.quotes.cells import Cells
 from calibrate.quotes.dates import AmbiguousDateError
-from calibrate.quotes.options import flag, quoted
+from calibrate.quotes.options import Remarks, flag, quoted
 from calibrate.quotes.records import filled
 from calibrate.quotes.vocabulary import TIMES
 
@@ -61,6 +63,25 @@ def on_one_day(cells: Cells) -> tuple[Cells, np.ndarray]:
             )
             return cells, np.full(len(cells), weekday, "datetime64[s]")
     return cells, np.where(np.isnat(times), days[0], times)
+
+
+def each_day(cells: Cells) -> list[tuple[dt.date | None, Cells]]:
+    """Each day's records with remarks of their own, in order of date."""
+    days = day_of(_stated_times(cells, "date" if "date" in cells else "stamp"))
+    known = np.unique(days[~np.isnat(days)])
+    if len(known) < 2 or cells.options.date is not None:
+        return [(as_date(on_one_day(dataclasses.replace(cells, remarks=Remarks()))[1]), cells)]
+    order = np.argsort(days, kind="stable")
+    ends = np.searchsorted(days[order], known, "right")
+    return [
+        (
+            day.item(),
+            dataclasses.replace(
+                cells, records=cells.records.take(rows), remarks=copy.deepcopy(cells.remarks)
+            ),
+        )
+        for day, rows in zip(known, np.split(order, ends), strict=False)
+    ]
 
 
 def _stated_times(cells: Cells, meaning: str) -> np.ndarray:

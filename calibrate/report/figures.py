@@ -13,7 +13,7 @@ from calibrate.fitting.evidence import Evidence
 from calibrate.quotes.dates import DAYS_PER_YEAR
 from calibrate.report.summary import central_values, expiry_labels
 
-_MODEL, _MARKET, _SPREAD = "#d1495b", "#1f3b57", "#a9c1d9"
+MODEL_COLOUR, MARKET_COLOUR, _SPREAD = "#d1495b", "#1f3b57", "#a9c1d9"
 _WIDTH, _HALF = 11.0, (5.4, 3.6)
 _MOST_SMILES, _SMILES_ACROSS = 80, 5
 _DENSITIES, _DENSITY_POINTS = 4, 200
@@ -25,7 +25,8 @@ def figures(fit: Evidence) -> dict[str, Figure]:
     return {make.__name__: make(fit) for make in makers}
 
 
-def _tidy(axes: Axes) -> Axes:
+def tidy(axes: Axes) -> Axes:
+    """In the style that all figures share."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
     axes.grid(alpha=0.25, linewidth=0.5)
@@ -34,7 +35,7 @@ def _tidy(axes: Axes) -> Axes:
 
 def _single(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
     figure = Figure(_HALF, layout="constrained")
-    return figure, _tidy(figure.add_subplot(xlabel=xlabel, ylabel=ylabel))
+    return figure, tidy(figure.add_subplot(xlabel=xlabel, ylabel=ylabel))
 
 
 def _evenly(count: int, most: int) -> np.ndarray:
@@ -53,7 +54,7 @@ def smiles(fit: Evidence) -> Figure:
     # Fixed margins: a layout engine takes seconds over fifty panels.
     figure.subplots_adjust(0.065, 0.55 / height, 0.99, 1 - 0.6 / height, 0.22, 0.42)
     for place, expiry in enumerate(shown, 1):
-        axes = _tidy(figure.add_subplot(down, across, place))
+        axes = tidy(figure.add_subplot(down, across, place))
         rows = np.flatnonzero(surface.maturity == times[expiry])
         rows = rows[np.argsort(surface.strike[rows])]
         strike, vol = surface.strike[rows], 100 * surface.implied_vol[rows]
@@ -66,13 +67,18 @@ def smiles(fit: Evidence) -> Figure:
                 label="bid to ask",
             )
         axes.plot(
-            strike, vol, ".", color=_MARKET, markersize=5 if len(rows) < 40 else 2, label="market"
+            strike,
+            vol,
+            ".",
+            color=MARKET_COLOUR,
+            markersize=5 if len(rows) < 40 else 2,
+            label="market",
         )
         axes.plot(
             strike,
             vol + 100 * fit.residuals[rows],
             "-" if len(rows) > 1 else "x",
-            color=_MODEL,
+            color=MODEL_COLOUR,
             linewidth=1.2,
             label="model",
         )
@@ -122,12 +128,12 @@ def term_structure(fit: Evidence) -> Figure:
         days,
         100 * central_values(surface, surface.implied_vol),
         "o",
-        color=_MARKET,
+        color=MARKET_COLOUR,
         markersize=4,
         label="market",
     )
     model = central_values(surface, surface.implied_vol + fit.residuals)
-    axes.plot(days, 100 * model, "-" if len(days) > 1 else "x", color=_MODEL, label="model")
+    axes.plot(days, 100 * model, "-" if len(days) > 1 else "x", color=MODEL_COLOUR, label="model")
     axes.legend(frameon=False)
     _days_axis(axes, "x", days)
     return figure
@@ -171,7 +177,7 @@ def convergence(fit: Evidence) -> Figure:
     figure, axes = _single("step", "loss above its least value")
     history = np.nan_to_num(fit.loss_history, posinf=np.nan)
     least = np.fmin.reduce(history)
-    axes.plot(np.fmax(history - least, 1e-12 * least + 1e-30), ".-", color=_MARKET)
+    axes.plot(np.fmax(history - least, 1e-12 * least + 1e-30), ".-", color=MARKET_COLOUR)
     axes.set_yscale("log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

@@ -86,6 +86,10 @@ class Model(Parametrised):
         """For a fit to these expiries: the length of vector parameters, and any other fields."""
         return 1, {}
 
+    def aged(self, time: ArrayLike) -> Self:
+        """As it will be after some time, with its state unchanged."""
+        return self
+
     def with_vol_shift(self, shift: ArrayLike) -> Self | None:
         """This model with today's volatility moved, or `None` if no parameter has that role."""
         for name, declared in self.parameters().items():
@@ -161,16 +165,20 @@ class LognormalModel(Model):
 
 
 class MultiAssetModel(Model):
-    """Capability: several assets whose log prices are jointly normal."""
+    """Capability: several assets."""
 
     @abc.abstractmethod
     def assets(self) -> int:
         """How many."""
 
     @abc.abstractmethod
-    def average_vols(self) -> Float[Array, " assets"]:
-        """Each one's deviation over a year."""
+    def correlation_root(self) -> Float[Array, "assets assets"]:
+        """The Cholesky factor of the correlation of their own noises."""
+
+
+class JointlyLognormalModel(MultiAssetModel):
+    """Capability: their log prices are jointly normal."""
 
     @abc.abstractmethod
-    def correlation_root(self) -> Float[Array, "assets assets"]:
-        """The Cholesky factor of their correlation."""
+    def average_vols(self) -> Float[Array, " assets"]:
+        """Each one's deviation over a year."""

@@ -1,16 +1,17 @@
 """Black-Scholes with Poisson jumps."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffprice.fields import NON_NEGATIVE, POSITIVE, Domain, Numbers
 from diffprice.models.base import Exponent, parameter
-from diffprice.models.black_scholes import BrownianPart
+from diffprice.models.black_scholes import BlackScholes, BrownianPart
 from diffprice.models.diffusion import PriceJumps
 from diffprice.models.jumps import LognormalJumps
 from diffprice.models.levy import ALL_MOMENTS, LevyModel
+from diffprice.models.polynomial import Characteristics, Jumps
 from diffprice.models.stepping import Factors, Move, Noise, Scalar
 from diffprice.numerics.complex_math import reciprocal
 from diffprice.numerics.variates import gamma, poisson
@@ -23,6 +24,12 @@ class Merton(LognormalJumps, BrownianPart, LevyModel):
 
     def price_jumps(self) -> PriceJumps:
         return self.lognormal_jumps()
+
+    def characteristics(self, x: Any) -> Characteristics:
+        jumps = Jumps(self.jump_rate, [1], self.jump_moments)
+        return (
+            self.part(BlackScholes).characteristics(x).with_price_jumps(jumps, self.mean_growth())
+        )
 
     def levy_exponent(self, z: Exponent) -> Exponent:
         return 0.5 * self.vol**2 * z * z + self.jump_rate * (self.one_jump(z) - 1)

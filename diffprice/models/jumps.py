@@ -15,6 +15,15 @@ from diffprice.numerics.polynomial import all_powers
 from diffprice.numerics.variates import poisson
 
 
+def normal_moments(mean: Array, deviation: Array, powers: Int[np.ndarray, " count"]) -> Array:
+    """Those of a normal variable."""
+    n = np.arange(powers.max() + 1)
+    standard = np.where(n % 2, 0.0, factorial2(np.maximum(n - 1, 1)))
+    means, spread = all_powers(mean, len(n)), all_powers(deviation, len(n))
+    terms = comb(n[:, None], n) * standard * means[np.maximum(n[:, None] - n, 0)]
+    return jnp.dot(terms, spread)[powers]
+
+
 class LognormalJumps(Model):
     """Poisson jumps, `jump_rate` a year, each normal in the log price."""
 
@@ -32,11 +41,7 @@ class LognormalJumps(Model):
 
     def jump_moments(self, powers: Int[np.ndarray, " count"]) -> Float[Array, " count"]:
         """`E[J**powers]`."""
-        n = np.arange(powers.max() + 1)
-        standard = np.where(n % 2, 0.0, factorial2(np.maximum(n - 1, 1)))
-        mean, spread = all_powers(self.jump_mean, len(n)), all_powers(self.jump_std, len(n))
-        terms = comb(n[:, None], n) * standard * mean[np.maximum(n[:, None] - n, 0)]
-        return jnp.dot(terms, spread)[powers]
+        return normal_moments(self.jump_mean, self.jump_std, powers)
 
     def lognormal_jumps(self) -> PriceJumps:
         """As a pricing equation takes them."""

@@ -7,14 +7,30 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, Domain, Numbers, array_module
-from diffprice.models.base import MultiAssetModel, parameter
+from diffprice.models.base import JointlyLognormalModel, parameter
 from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel
 
 # Estimated matrices miss symmetry, and their diagonal of 1, by a rounding.
 _SLACK = 1e-9
+CORRELATIONS = Domain(CORRELATION.lower - _SLACK, CORRELATION.upper + _SLACK)
 
 
-class MultiBlackScholes(MultiAssetModel, SteppedModel):
+def correlation_conditions(matrix: Array, least: float = -1e-13) -> dict[str, Any]:
+    """What makes a matrix one of correlations, with no eigenvalue as low as `least`."""
+    if np.shape(matrix)[-2] != np.shape(matrix)[-1]:
+        return {"a square correlation matrix": False}
+    xp = array_module(matrix)
+    lopsided = xp.abs(matrix - xp.swapaxes(matrix, -1, -2)).max(axis=(-1, -2))
+    diagonal = xp.abs(xp.diagonal(matrix, axis1=-1, axis2=-2) - 1).max(axis=-1)
+    kind = "definite" if least >= 0 else "semidefinite"
+    return {
+        "a symmetric correlation matrix": lopsided < _SLACK,
+        "correlations of 1 on the diagonal": diagonal < _SLACK,
+        f"a positive {kind} matrix": xp.linalg.eigvalsh(matrix)[..., 0] > least,
+    }
+
+
+class MultiBlackScholes(JointlyLognormalModel, SteppedModel):
     """`dF[i] / F[i] = vol[i] dW[i]`, with `dW[i] dW[j] = correlation[i, j] dt`.
 
     The market's spot is then a vector, and its dividend may be. A derivative to a correlation is
@@ -22,19 +38,13 @@ class MultiBlackScholes(MultiAssetModel, SteppedModel):
     """
 
     vol: Numbers = parameter(NON_NEGATIVE, role="spot_vol", ndim=1)
-    correlation: Numbers = parameter(Domain(CORRELATION.lower - _SLACK, 1 + _SLACK), ndim=2)
+    correlation: Numbers = parameter(CORRELATIONS, ndim=2)
 
     def constraints(self) -> dict[str, Any]:
-        size, matrix, xp = self.assets(), self.correlation, array_module(self)
-        if np.shape(matrix)[-2:] != (size, size):
+        size = self.assets()
+        if np.shape(self.correlation)[-2:] != (size, size):
             return {f"a {size} x {size} correlation matrix, for its {size} vols": False}
-        lopsided = xp.abs(matrix - xp.swapaxes(matrix, -1, -2)).max(axis=(-1, -2))
-        diagonal = xp.abs(xp.diagonal(matrix, axis1=-1, axis2=-2) - 1).max(axis=-1)
-        return {
-            "a symmetric correlation matrix": lopsided < _SLACK,
-            "correlations of 1 on the diagonal": diagonal < _SLACK,
-            "a positive semidefinite matrix": xp.linalg.eigvalsh(matrix)[..., 0] > -1e-13,
-        }
+        return correlation_conditions(self.correlation)
 
     def assets(self) -> int:
         return np.shape(self.vol)[-1]

@@ -1,5 +1,6 @@
 """Pearson diffusions: a linear pull to a mean, and a variance that is at most quadratic."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from diffprice.fields import NON_NEGATIVE, REAL, Domain, Numbers, as_float64, check_domain
 from diffprice.models.base import parameter
 from diffprice.models.diffusion import ShortRateModel
+from diffprice.models.jumps import normal_moments
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialProcess
 from diffprice.models.riccati import Riccati
 from diffprice.numerics.chi_square import chi_square_tails
@@ -91,6 +93,23 @@ class CIR(PolynomialProcess, ShortRateModel):
 
         begun = jnp.full(paths, lax.stop_gradient(start), float)
         return lax.scan(advance, begun, (steps, jax.random.split(key, len(steps))))[1].T
+
+
+class JumpCIR(PolynomialProcess):
+    """`CIR` with normal jumps, `jump_rate` a year (Fusai and Roncoroni 2008, chapter 24)."""
+
+    kappa: Numbers = parameter(NON_NEGATIVE, typical=(0.2, 5.0))
+    theta: Numbers = parameter(NON_NEGATIVE, typical=(0.01, 0.08))
+    sigma: Numbers = parameter(NON_NEGATIVE, typical=(0.03, 0.2))
+    jump_rate: Numbers = parameter(NON_NEGATIVE, typical=(1.0, 10.0))
+    jump_mean: Numbers = parameter(REAL, typical=(-0.005, 0.01))
+    jump_std: Numbers = parameter(NON_NEGATIVE, typical=(0.002, 0.02))
+
+    def characteristics(self, y: Any) -> Characteristics:
+        moments = functools.partial(normal_moments, self.jump_mean, self.jump_std)
+        return (
+            self.part(CIR).characteristics(y)._replace(jumps=[Jumps(self.jump_rate, [1], moments)])
+        )
 
 
 class JacobiProcess(PolynomialProcess):

@@ -1,11 +1,12 @@
 """Heston's model with parameters that change at given times."""
 
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, array_module, field
 from diffprice.models.affine import AffineModel
@@ -76,6 +77,10 @@ class PiecewiseHeston(AffineModel, SteppedModel, DiffusionModel):
             return after[None], move
 
         return in_steps(step, factors, begin, length, noise)
+
+    def aged(self, time: ArrayLike) -> Self:
+        past = 1e-12 * np.arange(1, len(self.times) + 1)
+        return eqx.tree_at(lambda model: model.times, self, jnp.maximum(self.times - time, past))
 
     def factor(self) -> Factor:
         return Factor(self.v0, 0.0)

@@ -13,7 +13,7 @@ from diffprice.numerics.loops import stored
 from diffprice.numerics.variates import QuadraticExponential
 
 # This share of the variance stays the price's own, so that Greeks exist at a correlation of 1.
-_LEAST_OWN = 1e-4
+LEAST_OWN = 1e-4
 _TINY = 1e-30
 
 
@@ -28,7 +28,7 @@ def heston_step(
     share = decay_share(kappa * dt)
     span = dt * share
     decay, inflow = 1 - kappa * span, kappa * theta * span
-    tied = jnp.minimum(2 * share / (1 + decay), 1 - _LEAST_OWN)
+    tied = jnp.minimum(2 * share / (1 + decay), 1 - LEAST_OWN)
 
     level = v * decay + 0.5 * inflow + _TINY
     mean, noise = level + 0.5 * inflow, jnp.sqrt(span * level + _TINY)
@@ -91,5 +91,5 @@ def ijk_step(
     bend = 0.5 * (shared_slope - shared * noise_slope / noise) * dt
     explained = jnp.sum(loading * jnp.sqrt(dt + _TINY) * shock + bend * (shock**2 - 1), axis=0)
     tied = 0.5 * dt * jnp.sum(loading**2 + next_shared**2 / (jnp.abs(next_noise) + _TINY), axis=0)
-    own = jnp.maximum(integral - tied, _LEAST_OWN * integral)
+    own = jnp.maximum(integral - tied, LEAST_OWN * integral)
     return following, Move(explained - 0.5 * integral, own, integral, jnp.ones_like(own))

@@ -15,7 +15,7 @@ from diffprice.engines.base import Engine, Result
 from diffprice.engines.batching import each_option
 from diffprice.engines.closed_form import chi_square, lognormal, reflection
 from diffprice.market import Market
-from diffprice.models.base import LognormalModel, Model, MultiAssetModel
+from diffprice.models.base import JointlyLognormalModel, LognormalModel, Model, MultiAssetModel
 from diffprice.models.diffusion import ElasticModel, ShortRateModel
 
 
@@ -33,7 +33,9 @@ def _is_continuous(contract: Barrier | Lookback, _: Model) -> bool:
 
 _FORMULAS = (
     _Formula(lognormal.black, TerminalPayoff, LognormalModel, lambda c, _: c.starts_at() is None),
-    _Formula(lognormal.all_above, MultiDigital, MultiAssetModel, lambda _, m: m.assets() <= 4),
+    _Formula(
+        lognormal.all_above, MultiDigital, JointlyLognormalModel, lambda _, m: m.assets() <= 4
+    ),
     _Formula(
         lognormal.geometric_asian,
         Asian,

@@ -13,7 +13,7 @@ from diffprice.contracts.paths import Asian
 from diffprice.contracts.vanilla import European
 from diffprice.engines.base import Result, within_bounds
 from diffprice.market import Market
-from diffprice.models.base import LognormalModel, MultiAssetModel
+from diffprice.models.base import JointlyLognormalModel, LognormalModel
 from diffprice.numerics.orthant import orthant
 
 _Real = Float[Array, "*options"]
@@ -99,7 +99,7 @@ def lognormal_payoff(
     return jnp.where(random, bounded, contract.payoff(forward)), rounding
 
 
-def all_above(option: MultiDigital, model: MultiAssetModel, market: Market) -> Result:
+def all_above(option: MultiDigital, model: JointlyLognormalModel, market: Market) -> Result:
     """By quadrature of the normal law."""
     option.check_assets(model.assets())
     deviation = jnp.sqrt(model.average_vols() ** 2 * option.maturity + _SMALLEST_DEVIATION)

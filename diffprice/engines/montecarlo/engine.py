@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from diffprice.contracts.base import Contract, TerminalPayoff
 from diffprice.contracts.exercise import Bermudan
 from diffprice.contracts.paths import PathPayoff, Scheduled
-from diffprice.engines.base import Engine, Result
+from diffprice.contracts.vanilla import European
+from diffprice.engines.base import Engine, Result, invert_prices
 from diffprice.engines.batching import (
     Layout,
     Rows,
@@ -59,6 +60,8 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         control: A `PolynomialControl`.
         construction: How those two samplers build a path: `"bridge"`, `"pca"` or `"steps"`.
         antithetic: Whether each path has its mirror image.
+        martingale: Duan and Simonato's correction: each chunk of paths is scaled so that its mean
+            is the forward on every date. The standard error does not count the gain.
         shift: Importance sampling: moves the price's own noise by this many deviations.
         pathwise: For a `PathPayoff` that has no jumps: far quieter Greeks, and wrong if it has any.
         devices: Those to share the paths among. The default is all of JAX's.
@@ -74,6 +77,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
     control: PolynomialControl | None = None
     construction: Construction = eqx.field(default="bridge", static=True, kw_only=True)
     antithetic: bool = eqx.field(default=False, static=True, kw_only=True)
+    martingale: bool = eqx.field(default=False, static=True, kw_only=True)
     shift: Any = field(REAL, default=None, kw_only=True)
     pathwise: bool = eqx.field(default=False, static=True, kw_only=True)
     devices: tuple[Any, ...] | None = eqx.field(default=None, static=True, kw_only=True)
@@ -96,6 +100,8 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
             raise ValueError(
                 f"MonteCarlo.control must be a PolynomialControl(degree), got {self.control!r}."
             )
+        if self.martingale and self.control is not None:
+            raise ValueError("MonteCarlo takes a control or the martingale correction, not both.")
         if any(self.field_shapes().values()):
             raise ValueError("MonteCarlo takes one key and one shift. For several, use `jax.vmap`.")
         super().check()
@@ -136,6 +142,12 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         found = by_expiry(one_expiry, (columns, maturities), layout)
         return Result.of_replicates(found.reshape(*rows.shape, -1))
 
+    def implied_vols(
+        self, option: European, model: SteppedModel, market: Market, prepared: Sorting
+    ) -> Result:
+        # A noisy price is still an unbiased one, so none is raised to a floor.
+        return invert_prices(self.evaluate(option, model, market, prepared), option, market, 0)
+
     def plan(self, model: Model, grid: Grid) -> Plan:
         """How the paths are divided and drawn."""
         prices = len(grid.times) * (model.assets() if isinstance(model, MultiAssetModel) else 1)
@@ -162,7 +174,8 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
 
     def _sample(self, model: Any, grid: Grid, plan: Plan, stream: int, chunk: Array) -> Sample:
         key, shift = self.stream(stream), lax.stop_gradient(self.shift)
-        return simulate_chunk(model, grid, plan, key, chunk, _LEAST_JUMPS, shift)
+        sample = simulate_chunk(model, grid, plan, key, chunk, _LEAST_JUMPS, shift)
+        return sample.made_fair() if self.martingale else sample
 
     def _fitted(self, model: Any, rows: Rows, grid: Grid, estimator: Estimator) -> Fitted:
         """What each option learns from separate paths, with no derivatives."""

@@ -79,6 +79,14 @@ class Sample(NamedTuple):
         growth = jnp.diff(jnp.log(forwards), axis=0)[..., None]
         return self._replace(returns=self.returns._replace(mean=self.returns.mean + growth))
 
+    def made_fair(self) -> "Sample":
+        """With the sample's mean of `exp(X)` at 1 on each date, given the period before."""
+        mean, deviation, _ = self.returns
+        before = self.log_growth() - self.returns.at(self.normals)
+        growth = jnp.exp(before + mean + 0.5 * deviation**2) @ (self.weight / self.weight.sum())
+        excess = jnp.diff(jnp.log(growth), axis=0, prepend=0.0)
+        return self._replace(returns=self.returns._replace(mean=mean - excess[..., None]))
+
     def log_growth(self) -> Table:
         """The returns up to each date."""
         return running_sum(self.returns.at(self.normals))

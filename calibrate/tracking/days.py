@@ -1,0 +1,99 @@
+"""The days that some files hold, and the fit of one of them."""
+
+import dataclasses
+import datetime as dt
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from calibrate.calibration import fit
+from calibrate.quotes.cells import Cells
+from calibrate.quotes.layouts import read_cells
+from calibrate.quotes.options import Options, Remarks
+from calibrate.quotes.reader import surface_from
+from calibrate.quotes.snapshots import each_day
+from calibrate.surface import Surface
+from diffprice import PricingError
+from diffprice.models.base import Model
+
+_BAD_DAY = ValueError, OverflowError, OSError, PricingError
+_NAMED_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
+# A fit this much worse than the day before's may have followed it into the wrong basin.
+_SUSPICIOUS = 1.3
+
+
+class Day(NamedTuple):
+    """One day's quotes: as cells, as a surface, or as the reason why there are none."""
+
+    date: dt.date | None
+    source: str
+    quotes: Cells | Surface | str
+
+    def read(self) -> "Day":
+        """With its cells read."""
+        if not isinstance(self.quotes, Cells):
+            return self
+        try:
+            return self._replace(quotes=surface_from(self.quotes, self.source))
+        except _BAD_DAY as error:
+            return self._replace(quotes=str(error))
+
+
+class Start(NamedTuple):
+    """A fit that the next can start from."""
+
+    model: Model
+    rmse: float
+
+
+def days_in(source: Any, options: Options) -> Iterator[Day]:
+    """A file that states no date takes the one in its name."""
+    name = Path(source).name if isinstance(source, str | os.PathLike) else ""
+    named = _date_in(name)
+    try:
+        days = each_day(read_cells(source, options, Remarks()))
+    except _BAD_DAY as error:
+        yield Day(named, name, str(error))
+        return
+    for date, cells in days:
+        if date is not None:
+            yield Day(date, name, cells)
+        elif named is not None:
+            dated = dataclasses.replace(options, date=named)
+            yield Day(named, name, dataclasses.replace(cells, options=dated))
+        else:
+            yield Day(None, name, "No date is stated, in the quotes or in the file's name.")
+
+
+def _date_in(name: str) -> dt.date | None:
+    try:
+        return (
+            dt.date(*map(int, found.group(1, 3, 4)))
+            if (found := _NAMED_DATE.search(name))
+            else None
+        )
+    except ValueError:
+        return None
+
+
+def fit_day(
+    day: Day, model: type[Model] | Model, start: Start | None, settings: dict[str, Any]
+) -> tuple[dict[str, Any], Start | None]:
+    """The day's row, and a start for the next if the fit converged."""
+    date, source, surface = day.read()
+    row = {"date": date, "source": source, "converged": False, "quotes": 0}
+    if not isinstance(surface, Surface):
+        return row | {"message": surface}, None
+    try:
+        best = fit(start.model if start else model, surface, **settings)
+        if start and (not best.converged or best.warnings or best.rmse > _SUSPICIOUS * start.rmse):
+            fresh = fit(model, surface, **settings)
+            best = min(best, fresh, key=lambda x: x.loss_history[-1] * (1 - 1e-6 * x.converged))
+    except _BAD_DAY as error:
+        return row | {"message": str(error)}, None
+    doubts = [*surface.warnings, *best.warnings, *([] if best.converged else [best.message])]
+    row |= {"rmse": best.rmse, "converged": best.converged, "quotes": len(surface)}
+    after = Start(best.model, best.rmse) if best.converged else None
+    return row | best.parameters | {"message": " ".join(doubts)}, after

@@ -1,0 +1,157 @@
+"""The verb `history`."""
+
+import dataclasses
+import datetime as dt
+import functools
+import hashlib
+import inspect
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+import diffprice as dp
+from calibrate.calibration import fit
+from calibrate.fitting.coordinates import build_model, element_names, make_coordinates
+from calibrate.fitting.starts import template_and_ranges
+from calibrate.quotes.options import Options
+from calibrate.surface import Surface
+from calibrate.tracking.days import Day, Start, days_in, fit_day
+from calibrate.tracking.table import Ledger
+from calibrate.tracking.workers import in_process, on_cluster
+from diffprice.models.base import Model
+
+_ANY_SURFACE = {"strike": 1.0, "maturity": 1.0, "implied_vol": 0.2}
+
+
+def history(
+    sources: Any,
+    model: type[Model] | Model = dp.Heston,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    progress: bool = False,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Fit a model to each day of some quotes, starting from the nearest day that is done.
+
+    A day that cannot be read or fitted gets a row that says why, and the rest go on.
+
+    Args:
+        sources: A path or a DataFrame, or a list of them. Each may hold one day or many.
+        model: A class, or an instance to start from.
+        out: A CSV file, to which each day is written when it is done. Days that are in it already
+            are not fitted again, so a run that was stopped resumes.
+        scheduler: A Dask scheduler's address, or a client, to fit on.
+        progress: Whether to show a bar on standard error.
+        settings: Any arguments of `read_quotes` and of `fit`.
+
+    Returns:
+        A row for each day: `date`, the parameters, `rmse`, `converged`, the count of `quotes`, the
+        `source`, a `message` with any doubts, and the `model`, `settings` and format `version`.
+    """
+    sources = list(sources) if isinstance(sources, list | tuple | Iterator) else [sources]
+    options, fitting = _split(settings)
+    template = _template(model, fitting)
+    names = list(element_names(template))
+    ledger = Ledger(out, names, type(template).__name__, _described(settings))
+    starts = {
+        date: Start(build_model(template, np.array([row[name] for name in names])), row["rmse"])
+        for date, row in ledger.rows.items()
+        if row["converged"]
+    }
+
+    def nearest(day: Day) -> Start | None:
+        date = min(starts, key=lambda other: abs(other - (day.date or dt.date.min)), default=None)
+        return starts.get(date)
+
+    pause = 0.1 if sys.stderr.isatty() else 5.0
+    with tqdm(total=len(sources), unit="day", disable=not progress, mininterval=pause) as bar:
+        days = _new_days(sources, options, set(ledger.rows), bar)
+        fitter = functools.partial(fit_day, model=model, settings=fitting)
+        done = (
+            in_process(days, fitter, nearest)
+            if scheduler is None
+            else on_cluster(days, fitter, nearest, scheduler)
+        )
+        for row, start in done:
+            ledger.add(row)
+            starts |= {row["date"]: start} if start else {}
+            bar.update()
+    return ledger.tidy()
+
+
+def _new_days(sources: list[Any], options: Options, finished: set[Any], bar: Any) -> Iterator[Day]:
+    """A date that comes twice is fitted once, and the second is recorded without a date."""
+    seen: dict[Any, str] = {}
+    for source in sources:
+        days = list(days_in(source, options))
+        new = [day for day in days if day.date not in finished or day.date in seen]
+        bar.total += len(new) - 1
+        for day in new:
+            if day.date in seen:
+                yield Day(
+                    None,
+                    day.source,
+                    f"{day.date} is taken from {seen[day.date] or 'an earlier source'}.",
+                )
+            else:
+                yield day
+        seen = {
+            day.date: day.source for day in days if day.date and not isinstance(day.quotes, str)
+        } | seen
+
+
+def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
+    reading = {field.name for field in dataclasses.fields(Options)}
+    fitting = set(inspect.signature(fit).parameters) - {"model", "surface"}
+    if unknown := set(settings) - reading - fitting:
+        raise TypeError(f"`{unknown.pop()}` is an argument of neither `read_quotes` nor `fit`.")
+    options = Options(**{k: v for k, v in settings.items() if k in reading and v is not None})
+    return options, {k: v for k, v in settings.items() if k in fitting}
+
+
+def _template(model: Any, fitting: dict[str, Any]) -> Model:
+    """An instance with the table's parameters. Settings that would fail every day raise here."""
+    if not issubclass(model if isinstance(model, type) else type(model), Model):
+        raise TypeError(f"`model` must be a model such as Heston, or an instance, got {model!r}.")
+    if isinstance(model, type) and model.structure(np.arange(1.0, 9.0))[1]:
+        raise ValueError(f"{model.__name__}'s shape depends on the expiries. Give an instance.")
+    surface = Surface.from_implied_vols(**_ANY_SURFACE, market=dp.Market(1.0))
+    template, ranges = template_and_ranges(model, surface)
+    make_coordinates(
+        template, fitting.get("fixed") or {}, fitting.get("bounds") or {}, ranges[:, 1]
+    )
+    return template
+
+
+def _described(settings: dict[str, Any]) -> str:
+    """Those that are not at their defaults, as text that is the same in every run."""
+    defaults = {name: x.default for name, x in inspect.signature(fit).parameters.items()}
+    defaults |= dataclasses.asdict(Options())
+
+    def text(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return (
+                "{" + " ".join(f"{key}:{text(value[key])}" for key in sorted(value)) + "}"
+                if value
+                else "None"
+            )
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            return repr(float(value))
+        if value is None or isinstance(value, str | bool | dt.date):
+            return str(value)
+        if isinstance(value, tuple | list) and len(value) == 2 and not callable(value[0]):
+            return f"({text(value[0])} {text(value[1])})"
+        numbers = [
+            np.asarray(x, float).tobytes() for x in jax.tree.leaves(value) if not callable(x)
+        ]
+        return f"{type(value).__name__}#{hashlib.sha256(b''.join(numbers)).hexdigest()[:8]}"
+
+    given = {name: text(value) for name, value in sorted(settings.items())}
+    return " ".join(f"{name}={x}" for name, x in given.items() if x != text(defaults[name]))

@@ -1,0 +1,97 @@
+"""The history's CSV file, to which each day is added as soon as it is fitted."""
+
+import csv
+import datetime as dt
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from calibrate.files import inert, write_atomically
+
+VERSION = 1
+"""Raise this, and teach `Ledger` the old form, whenever a column's meaning changes."""
+
+_AFTER = ["rmse", "converged", "quotes", "source", "message", "model", "settings", "version"]
+
+
+class Ledger:
+    """The rows so far, by date. With no path they are only in memory."""
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None, parameters: list[str], model: str, settings: str
+    ):
+        self._path = None if path is None else Path(path).expanduser()
+        self._columns = ["date", *parameters, *_AFTER]
+        self._stamp = {"model": model, "settings": settings, "version": VERSION}
+        self.rows: dict[Any, dict[str, Any]] = {}
+        if self._path is not None and self._path.exists() and self._path.stat().st_size:
+            self.rows = {row["date"]: row for row in self._finished(self._path)}
+        self.tidy()
+
+    def add(self, row: dict[str, Any]) -> None:
+        """Record a day, on the disk too. One with no date is known by its place."""
+        text = {name: inert(" ".join(row[name].split())) for name in ("source", "message")}
+        self.rows[row["date"] or len(self.rows)] = row = row | text | self._stamp
+        if self._path is not None:
+            with self._path.open("a", encoding="utf-8", newline="") as file:
+                csv.DictWriter(file, self._columns, lineterminator="\n").writerow(row)
+                file.flush()
+                os.fsync(file.fileno())
+
+    def tidy(self) -> pd.DataFrame:
+        """Put the file in order of date, and return its table."""
+        table = pd.DataFrame(list(self.rows.values()), columns=self._columns)
+        table["date"] = pd.to_datetime(table["date"])
+        numbers = dict.fromkeys(self._columns[1 : self._columns.index("converged")], float)
+        table = table.astype(numbers | {"converged": bool, "quotes": int, "version": int})
+        table = table.sort_values("date", kind="stable", ignore_index=True)
+        if self._path is not None:
+            write_atomically(self._path, table.to_csv(index=False, lineterminator="\n"))
+        return table
+
+    def _finished(self, path: Path) -> list[dict[str, Any]]:
+        """Days that could not be read are left out, to be tried again. So is a line cut short."""
+        text = path.read_bytes().decode("utf-8-sig", "replace")
+        reader = csv.DictReader(io.StringIO(text, newline=""))
+        try:
+            rows, header = list(reader), list(reader.fieldnames or [])
+        except csv.Error:
+            rows, header = [], []
+        if header[:1] != ["date"] or header[-len(_AFTER) :] != _AFTER:
+            raise ValueError(f"{path} exists and is not a history table. Choose another name.")
+        if rows and not text.endswith("\n") and not rows[-1]["version"]:
+            rows.pop()
+        try:
+            if (newest := max((int(row["version"]) for row in rows), default=0)) > VERSION:
+                raise LookupError(
+                    f"has format version {newest}, which is newer than this release reads. "
+                    "Upgrade diffprice"
+                )
+            for name in ("model", "settings"):
+                if other := {row[name] for row in rows} - {self._stamp[name]}:
+                    raise LookupError(
+                        f"was made with {name} {other.pop()!r}, not {self._stamp[name]!r}. "
+                        "Choose another name"
+                    )
+            return [self._typed(row) for row in rows if row["rmse"]]
+        except (ValueError, TypeError, KeyError) as error:
+            raise ValueError(
+                f"{path} is damaged ({error}). Mend it, or choose another name."
+            ) from None
+        except LookupError as error:
+            raise ValueError(f"{path} {error}.") from None
+
+    def _typed(self, row: dict[str, Any]) -> dict[str, Any]:
+        numbers = self._columns[1 : self._columns.index("converged")]
+        return (
+            row
+            | {name: float(row[name]) for name in numbers}
+            | {
+                "date": dt.date.fromisoformat(row["date"]),
+                "converged": {"true": True, "false": False}[row["converged"].lower()],
+                "quotes": int(row["quotes"]),
+            }
+        )

@@ -1,0 +1,1 @@
+"""Copulas, and basket credit under one."""

@@ -1,0 +1,1 @@
+"""Backtests of hedges, on simulated paths."""
