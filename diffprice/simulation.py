@@ -33,8 +33,8 @@ def simulate(model: Model, market: Market, dates: Any, key: Any, **settings: Any
     """Risk-neutral paths on increasing `dates`, in years.
 
     `settings` are those of `MonteCarlo` that shape the paths: `paths`, `steps`, `sampler`,
-    `construction`, `antithetic`, `martingale` and `devices`. Derivatives of the paths leave out what
-    a jump rate does to the number of jumps; a `PathPayoff` has them all.
+    `construction`, `antithetic`, `martingale` and `devices`. Derivatives of the paths leave out
+    what a jump rate does to the number of jumps; a `PathPayoff` has them all.
     """
     require_float64()
     require(model, Model, "model", "Heston(...)")

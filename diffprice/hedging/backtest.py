@@ -38,6 +38,8 @@ Strategy = Literal["delta", "minimum_variance", "delta_vega"]
 _Dates = Float[Array, " dates"]
 
 _VOLS, _LEAST_VOL = 16, 0.005
+# A trade that misses a forward start by a rounding comes just after it.
+_INSTANT = 1e-12
 _FEWEST_STEPS, _CHUNK = 100, 256
 
 
@@ -111,7 +113,7 @@ def hedge(
     if not isinstance(result.pnl, Tracer) and (failed := int(np.isnan(result.pnl).sum())):
         raise PricingError(
             f"On {failed} of {paths} paths the hedge could not be priced under {model}. The "
-            "world's volatility may leave the model's domain, or the payoff may need an infinite moment."
+            "world's volatility may leave the model's domain, or a moment may be infinite."
         )
     return result
 
@@ -223,7 +225,7 @@ def _simulated(
     )
     unit, payoff = jnp.ones_like(forwards[1:]), contract.payoff(forwards[-1])
     if start is not None:
-        unit = jnp.where(times[:, None] < start, market.forward(start), spots[-1:])
+        unit = jnp.where(times[:, None] < start - _INSTANT, market.forward(start), spots[-1:])
         origin, payoff = (
             origin / market.forward(start),
             spots[-1] * contract.payoff(forwards[-1] / spots[-1]),
@@ -253,4 +255,4 @@ def _followed(model: Model, shifts: Array) -> Array:
 def _aged(contract: TerminalPayoff, time: Array) -> TerminalPayoff:
     older = contract.aged(time)
     start = older.starts_at()
-    return older if start is None else with_fields(older, start=jnp.maximum(start, 0.0))
+    return older if start is None else with_fields(older, start=start * (start > _INSTANT))

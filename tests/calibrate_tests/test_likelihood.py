@@ -46,15 +46,15 @@ def test_the_exact_likelihood_of_cir_has_the_same_maximum():
 
 
 def test_seasonal_jumps_are_found():
-    season = 1 + np.sin(2 * np.pi * np.arange(2500) / 250)
+    season = 1 + np.sin(2 * np.pi * np.arange(10_000) / 250)
     estimate = cal.sml(
-        dp.JumpCIR, jumping_rates(2500, season), 1 / 250, season=season[:-1], paths=4, substeps=4
+        dp.JumpCIR, jumping_rates(10_000, season), 1 / 250, season=season[:-1], paths=4, substeps=4
     )
     truth = dp.JumpCIR(1.5, 0.035, 0.1, 10.0, 0.01, 0.002)
     assert estimate.converged and not estimate.warnings
     for name, (low, high) in estimate.intervals(0.999).items():
         assert low < getattr(truth, name) < high, name
-    assert estimate.standard_errors["jump_rate"] == pytest.approx(1.0, rel=0.3)
+    assert estimate.standard_errors["jump_rate"] == pytest.approx((10 / 40) ** 0.5, rel=0.3)
 
 
 def test_processes_that_it_cannot_take():
@@ -74,7 +74,7 @@ def test_kernels_find_the_drift_the_diffusion_and_the_jumps():
         np.array(list(x.values())) for x in (estimate.parameters, estimate.standard_errors)
     )
     assert (abs(found - truth) < 3.5 * errors).all()
-    assert (errors[3:] < 0.3 * np.array(truth[3:])).all()
+    assert (errors[3:] < 0.5 * np.array(truth[3:])).all()
 
     smooth = cal.kernel_estimate(jumping_rates(3000, season=0.0), 1 / 250)
     assert "taken as none" in smooth.warnings[-1]

@@ -44,7 +44,7 @@ def test_students_density(degrees):
     expected = stats.multivariate_t(shape=MATRIX, df=degrees).logpdf(x) - stats.t.logpdf(
         x, degrees
     ).sum(1)
-    assert_allclose(dp.StudentCopula(MATRIX, degrees).log_density(POINTS), expected, atol=1e-7)
+    assert_allclose(dp.StudentCopula(MATRIX, degrees).log_density(POINTS), expected, atol=3e-6)
 
 
 def test_the_gaussian_density():

@@ -29,16 +29,19 @@ Probed = Float[Array, " probes"]
 
 
 class Estimate(NamedTuple):
-    """A value and its error."""
+    """A value, its error, and the value on one grid with no extrapolation."""
 
     value: Array
     error: Array
+    plain: Array
 
     @classmethod
     def extrapolated(cls, coarse: Probed, fine: Probed, order: int) -> "Estimate":
         """Richardson's, from a grid and one twice as fine. The error is the gap between them."""
         gap = fine - coarse
-        return cls(fine[0] + gap[0] / (2**order - 1), jnp.abs(lax.stop_gradient(gap)).max())
+        return cls(
+            fine[0] + gap[0] / (2**order - 1), jnp.abs(lax.stop_gradient(gap)).max(), fine[0]
+        )
 
 
 class BackwardEngine(Engine[Any, Any]):
@@ -65,15 +68,15 @@ class BackwardEngine(Engine[Any, Any]):
             return self.estimate(contract, model, market)
 
         def if_needed(part: Contract, weight: Array) -> Estimate:
-            return lax.cond(weight != 0, one, lambda _: Estimate(*jnp.zeros(2)), part)
+            return lax.cond(weight != 0, one, lambda _: Estimate(*jnp.zeros(3)), part)
 
         if isinstance(contract, Inductive) and (split := contract.parts()) is not None:
             each = Rows.of(split[0]).map(if_needed, split[1], side_by_side=1)
-            value, error = each.value @ split[1], each.error.sum()
+            value, error, plain = each.value @ split[1], each.error.sum(), each.plain @ split[1]
         else:
-            value, error = one(contract)
+            value, error, plain = one(contract)
         if isinstance(contract, Inductive):
-            value, error = _settled(contract, market, value), error * (contract.maturity > 0)
+            value, error = _settled(contract, market, value, plain), error * (contract.maturity > 0)
         size = contract.size(market.spot)
         return Result.judged(clipped(value, 0.0), error + 1e-13 * size, self.tolerance * size)
 
@@ -84,11 +87,12 @@ def stage_at(contract: Contract, market: Market, spots: Array, time: Array, blur
     return Stage(spots[None], time, market.discount(time), market.spot, *final, blur)
 
 
-def _settled(contract: Inductive, market: Market, value: Array) -> Array:
+def _settled(contract: Inductive, market: Market, value: Array, plain: Array) -> Array:
     """The value, unless the option is exercised today or has no time left."""
     sharp = stage_at(contract, market, jnp.full(4, market.spot), jnp.zeros(()), 0.0)
     now = contract.value_if_over(sharp)
     over = contract.maturity == 0
     if isinstance(contract, American):
-        over |= (now > 0) & (value <= now + 1e-11 * market.spot)
+        # Extrapolation must not lift a price off the exercise value: its gamma would be noise.
+        over |= (now > 0) & (jnp.minimum(value, plain) <= now + 1e-11 * market.spot)
     return jnp.where(over, now, value)

@@ -68,7 +68,7 @@ class Lattice(BackwardEngine):
             flows = jnp.abs(interest) * contract.strike
             flows += jnp.abs(interest - market.carry(contract.maturity)) * market.spot
             best = best._replace(error=best.error + lax.stop_gradient(flows) / (4 * self.steps))
-        return best if self.smooth else Estimate(coarse[0], 2 * best.error)
+        return best if self.smooth else Estimate(coarse[0], 2 * best.error, coarse[0])
 
     def _tree(self, contract: Inductive, model: Any, market: Market, timeline: Timeline) -> Array:
         """Today's values at the spot and beside it."""

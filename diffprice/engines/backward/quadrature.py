@@ -62,7 +62,7 @@ class Quadrature(BackwardEngine):
         )
         # The order is 4 if the grid resolves a period's density, and 1 if that has a spike.
         gap = Estimate.extrapolated(coarse, fine, order=1).error
-        return Estimate(fine[0], gap + escaping * contract.size(market.spot))
+        return Estimate(fine[0], gap + escaping * contract.size(market.spot), fine[0])
 
 
 def _range(model: StationaryModel, time: Array) -> tuple[Float[Array, "2"], Array]:

@@ -168,7 +168,8 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
                 raise ValueError(f"PolynomialControl needs a polynomial model, got {model}.")
             polynomials = Polynomials.of(model, time, self.control.degree)
         # With no other randomness, integrating all the variance would leave nothing to simulate.
-        share = 1.0 if model.noises() != (0, 0) and self.shift is None else 0.5
+        varies = model.noises() != (0, 0) or model.factors()
+        share = 1.0 if (varies and self.shift is None) or self.martingale else 0.5
         bridges = not is_zero(model.spot_variance(jnp.array(model.factors())[:, None]))
         return Estimator(share, self.pathwise, bridges, False, polynomials)
 

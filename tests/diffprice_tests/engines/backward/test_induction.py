@@ -43,10 +43,12 @@ def test_the_convolution_is_of_fourth_order():
 
 @pytest.mark.parametrize("branches", [2, 3])
 def test_trees_are_of_first_order_and_price_an_american(branches):
-    option = dp.European(85.0, 1.0)
-    coarse, fine = (dp.evaluate(option, MODEL, MARKET, dp.Lattice(n, branches)) for n in (150, 300))
-    assert coarse.error / fine.error == pytest.approx(2, rel=0.15)
-    assert abs(fine.value - dp.price(option, MODEL, MARKET)) < fine.error / 3
+    """A strike on a node keeps the textbook tree from wavering."""
+    option, trees = dp.European(SPOT, 1.0), (dp.Lattice(n, branches, False) for n in (100, 200))
+    coarse, fine = (
+        dp.price(option, MODEL, MARKET, x) - dp.price(option, MODEL, MARKET) for x in trees
+    )
+    assert coarse / fine == pytest.approx(2, rel=0.02)
 
     found = dp.evaluate(dp.American(85.0, 1.0, False), MODEL, MARKET, dp.Lattice(300, branches))
     assert abs(found.value - peers.american(85, 1, 0, VOL, SPOT, RATE, DIVIDEND)) < found.error

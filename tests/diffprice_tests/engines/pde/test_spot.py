@@ -41,7 +41,7 @@ def test_the_theta_scheme_digit_for_digit(implicit, count, expected):
 def test_second_order_and_an_honest_error(model):
     option = dp.European(85.0, 1.0)
     coarse, fine = (
-        dp.evaluate(option, model, MARKET, dp.PDE(80 * n, 24 * n, 20 * n)) for n in (1, 2)
+        dp.evaluate(option, model, MARKET, dp.PDE(120 * n, 48 * n, 24 * n)) for n in (1, 2)
     )
     assert coarse.error / fine.error == pytest.approx(4, rel=0.2)
     assert abs(fine.value - dp.price(option, model, MARKET)) < fine.error / 5
@@ -59,7 +59,7 @@ def test_an_americans_greeks_and_a_gamma_that_is_never_negative():
         assert getattr(found, name) == pytest.approx(expected[name], rel=2e-3), name
     assert found.volga == pytest.approx(expected["volga"], abs=0.06 * expected["vega"])
 
-    spots = [7.05, *np.linspace(6.54, 6.57, 7)]
+    spots = [7.05, *np.linspace(6.53, 6.57, 13)]
     gammas = np.array([greeks(7.67, 601 / 365, 0.215, s, 0.133, 0.013).gamma for s in spots])
     assert gammas[0] == pytest.approx(0.57428, rel=1e-3)
     assert gammas.min() == 0
