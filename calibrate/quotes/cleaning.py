@@ -21,7 +21,7 @@ class Sieve:
 
     def __init__(self, rows: pd.DataFrame):
         self.rows = rows
-        self._dropped = [rows.iloc[:0][_SHOWN].assign(reason="")]
+        self._dropped: list[pd.DataFrame] = []
 
     def drop(self, condition: Any, reason: Any) -> None:
         """Drop the rows where a condition holds; raise if that is all of them."""
@@ -38,7 +38,8 @@ class Sieve:
     @property
     def dropped(self) -> pd.DataFrame:
         """In the order of the file."""
-        return pd.concat(self._dropped).sort_values("line", kind="stable").reset_index(drop=True)
+        parts = self._dropped or [self.rows.iloc[:0][_SHOWN].assign(reason="")]
+        return pd.concat(parts).sort_values("line", kind="stable").reset_index(drop=True)
 
 
 def drop_unreadable(sieve: Sieve, remarks: Remarks) -> None:
@@ -53,7 +54,7 @@ def drop_unreadable(sieve: Sieve, remarks: Remarks) -> None:
         (no_strike, "unreadable strike"),
         (no_type & needs_type, "unreadable type"),
     ):
-        fault = fault.mask(fault.eq("") & condition, reason)
+        fault = fault.mask(fault.eq("") & condition, reason) if condition.any() else fault
     damaged = ~fault.isin(["", "not an option", "not traded that day"])
     if damaged.any():
         lines = rows["line"][damaged]
@@ -78,9 +79,9 @@ def drop_unquoted(sieve: Sieve, remarks: Remarks) -> None:
         sieve.drop(~(sieve.rows["ask"] > 0), "no ask")
         sieve.drop(sieve.rows["bid"] > sieve.rows["ask"], "crossed")
     # Beside a quoted volatility, its bid and ask may be left empty.
-    sieve.drop(sieve.rows["bid_vol"] <= 0, "no bid")
-    sieve.drop(sieve.rows["ask_vol"] <= 0, "no ask")
-    sieve.drop(sieve.rows["bid_vol"] > sieve.rows["ask_vol"], "crossed")
+    sieve.drop(sieve.rows["bid_vol"].to_numpy() <= 0, "no bid")
+    sieve.drop(sieve.rows["ask_vol"].to_numpy() <= 0, "no ask")
+    sieve.drop(sieve.rows["bid_vol"].to_numpy() > sieve.rows["ask_vol"].to_numpy(), "crossed")
     sieve.drop(~((sieve.rows["price"] > 0) | (sieve.rows["vol"] > 0)), "no price or volatility")
 
     key = [*_KEY, "call"]
@@ -133,8 +134,9 @@ def _sift_prices(sieve: Sieve, max_spread: float) -> None:
 def _sift_vols(sieve: Sieve, max_spread: float) -> None:
     sieve.drop(~sieve.rows["vol"].between(_LOWEST_VOL, HIGHEST_VOL), "implausible volatility")
     sieve.rows = rows = sieve.rows.assign(price=black_prices(sieve.rows, "vol"))
-    spread = black_prices(rows, "ask_vol") - black_prices(rows, "bid_vol")
-    sieve.drop(spread / rows["price"] > max_spread, "outside the spread filter")
+    if max_spread < np.inf:
+        spread = black_prices(rows, "ask_vol") - black_prices(rows, "bid_vol")
+        sieve.drop(spread / rows["price"] > max_spread, "outside the spread filter")
 
 
 def _drop_outside_bounds(sieve: Sieve, remarks: Remarks) -> None:

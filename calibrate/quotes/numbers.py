@@ -1,6 +1,7 @@
 """Numbers as people write them: either decimal mark, any digit grouping, signs and currencies."""
 
 import decimal
+import functools
 import math
 import numbers
 import re
@@ -43,6 +44,12 @@ def readings(cell: Any) -> dict[str, float]:
     if not isinstance(cell, str):
         number = isinstance(cell, numbers.Real | decimal.Decimal) and not isinstance(cell, bool)
         return dict.fromkeys(".,", float(cell)) if number else {}
+    return _text_readings(cell) if len(cell) < 200 else _text_readings.__wrapped__(cell)
+
+
+@functools.lru_cache(maxsize=2**15)
+def _text_readings(cell: str) -> dict[str, float]:
+    """Each cell is read twice, and the days of a history repeat each other's."""
     text = unicodedata.normalize("NFKC", cell_text(cell))
     text = _CURRENCY.sub("", text).replace("\u2212", "-").replace("\u2013", "-")
     percent = text.endswith("%")

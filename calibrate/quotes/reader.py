@@ -75,8 +75,8 @@ def read_quotes(
     return surface_from(read_cells(source, options, Remarks()), name)
 
 
-def surface_from(cells: Cells, name: str) -> Surface:
-    """From a file's cells. `name` is the file's."""
+def surface_from(cells: Cells, name: str, *, tables: bool = True) -> Surface:
+    """From a named file's cells, with or without the tables of kept and dropped quotes."""
     options, remarks = cells.options, cells.remarks
     cells, rows, day = read_contracts(cells)
     sieve = Sieve(add_quantities(cells, rows))
@@ -95,25 +95,28 @@ def surface_from(cells: Cells, name: str) -> Surface:
     drop_unfit(sieve, options, remarks)
 
     origin = Origin(name, day, tuple(remarks.notes), tuple(remarks.warnings))
-    return _surface(sieve, spot, origin)
+    return _surface(sieve.rows, spot, _with_tables(origin, sieve, spot) if tables else origin)
 
 
-def _surface(sieve: Sieve, spot: float, origin: Origin) -> Surface:
-    kept = _for_users(sieve.rows).assign(spot=spot).reset_index(drop=True)
-    shown = [*_COLUMNS, *(name for name in _IF_PRESENT if kept[name].notna().any()), "line"]
-
+def _surface(kept: pd.DataFrame, spot: float, origin: Origin) -> Surface:
     def column(name: str) -> np.ndarray:
         return kept[name].to_numpy(float)
 
     return Surface(
         strike=column("strike"),
         maturity=column("maturity"),
-        implied_vol=column("implied_vol"),
+        implied_vol=column("vol"),
         market=market_through(spot, column("maturity"), column("forward"), column("discount")),
         bid_vol=column("bid_vol"),
         ask_vol=column("ask_vol"),
-        origin=dataclasses.replace(origin, quotes=kept[shown], dropped=_for_users(sieve.dropped)),
+        origin=origin,
     )
+
+
+def _with_tables(origin: Origin, sieve: Sieve, spot: float) -> Origin:
+    kept = _for_users(sieve.rows).assign(spot=spot).reset_index(drop=True)
+    shown = [*_COLUMNS, *(name for name in _IF_PRESENT if kept[name].notna().any()), "line"]
+    return dataclasses.replace(origin, quotes=kept[shown], dropped=_for_users(sieve.dropped))
 
 
 def _for_users(rows: pd.DataFrame) -> pd.DataFrame:

@@ -38,9 +38,12 @@ class _Symbol(NamedTuple):
 def read_symbols(cells: np.ndarray) -> pd.DataFrame:
     """`root`, `expiry`, `call` (1, 0 or NaN), `strike` and `crypto` for each cell."""
     codes, unique = distinct(cells)
-    table = pd.DataFrame([_symbol(cell) for cell in unique], columns=list(_Symbol._fields))
-    table = table.astype({"expiry": "datetime64[s]", "call": float})
-    return table.iloc[codes].reset_index(drop=True)
+    found = [_symbol(cell) for cell in unique]
+    kinds = object, "datetime64[s]", float, float, bool
+    columns = zip(_Symbol._fields, kinds, strict=True)
+    return pd.DataFrame(
+        {name: np.array([getattr(x, name) for x in found], kind)[codes] for name, kind in columns}
+    )
 
 
 def holds_symbols(cells: np.ndarray) -> bool:

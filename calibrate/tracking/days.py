@@ -36,7 +36,7 @@ class Day(NamedTuple):
         if not isinstance(self.quotes, Cells):
             return self
         try:
-            return self._replace(quotes=surface_from(self.quotes, self.source))
+            return self._replace(quotes=surface_from(self.quotes, self.source, tables=False))
         except _BAD_DAY as error:
             return self._replace(quotes=str(error))
 
