@@ -32,8 +32,8 @@ def main() -> None:
         gap = np.abs(np.array([spread(k, hazard, x) for x in LOADINGS]) - printed).max()
         to_hazard, to_loading = jax.grad(spread, (1, 2))(k, hazard, 0.5)
         print(
-            f"Default {k} of {names}: within {gap:.4f} bp. It moves {1e-4 * to_hazard[0]:.4f} bp for "
-            f"1 bp of one hazard, and {0.01 * to_loading:.3f} bp for 0.01 of loading."
+            f"Default {k} of {names}: within {gap:.4f} bp. It moves {1e-4 * to_hazard[0]:.4f} bp "
+            f"for 1 bp of one hazard, and {0.01 * to_loading:.3f} bp for 0.01 of loading."
         )
 
 

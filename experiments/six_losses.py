@@ -50,7 +50,7 @@ def main() -> None:
     print("| Loss | On | BlackScholes | Heston | Bates |\n|---|---|---|---|---|")
     for (loss, on), printed in PRINTED.items():
         quoted, cells = prices if on == "price" else vols, []
-        # `fit` takes a relative error on the option that is out of the money, and the book on the call.
+        # The book's relative error is the call's, where `fit` takes the cheaper option's.
         settings = {"weights": quoted**-2.0} if loss == "relative" else {"loss": loss}
         for model, theirs in zip((dp.BlackScholes, dp.Heston, dp.Bates), printed, strict=True):
             fit = cal.fit(model, surface, on=on, **settings)

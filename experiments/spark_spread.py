@@ -1,7 +1,7 @@
 """Fusai and Roncoroni (2008), table 19.3: a gas plant, from a model and a payoff of one's own.
 
-The book gives no horizon, discount curve or starting prices. Here they are ten years, a flat 8%, and
-the trends at the end of its sample.
+The book gives no horizon, discount curve or starting prices. Here they are ten years, a flat 8%,
+and the trends at the end of its sample.
 """
 
 from collections.abc import Callable
@@ -80,8 +80,8 @@ def main() -> None:
 
         slope, result = jax.jacfwd(value, has_aux=True)(0.1912)
         print(
-            f"Heat rate {heat_rate}: ${result.value:,.0f} ({result.error:,.0f}), against {printed:,}. "
-            f"A correlation 0.1 higher adds {0.1 * slope:,.0f}."
+            f"Heat rate {heat_rate}: ${result.value:,.0f} ({result.error:,.0f}), "
+            f"against {printed:,}. A correlation 0.1 higher adds {0.1 * slope:,.0f}."
         )
 
 

@@ -14,7 +14,7 @@ import diffprice as dp
 MARKET, DIGITAL = dp.Market(100.0, 0.0224, 0.0295), dp.Digital(100.0, 1.0)
 THESIS = dp.Bates(0.0182, 10.0077, 0.0149, 0.4731, -0.4921, 0.3398, -0.2090, 0.2553)
 INTERVALS = {"daily": 1, "weekly": 5, "monthly": 21}
-LIMITS = (0.0, 0.1, 0.3, 1.0, 3.0, 1e3)
+LIMITS = (0.0, 0.1, 0.3, 1.0, 1e3)
 
 
 def calibration() -> None:
@@ -59,9 +59,8 @@ def frontier(path: str) -> None:
         points = np.array(
             [cost_and_risk(backtest(interval, 0, 10_000, vega_limit=x)) for x in LIMITS]
         )
-        print(
-            f"{name}: costs {np.round(100 * points[:, 0], 1)}%, risks {np.round(100 * points[:, 1], 1)}%"
-        )
+        costs, risks = np.round(100 * points.T, 1)
+        print(f"{name}: costs {costs}%, risks {risks}%")
         axes.plot(*points.T, "o-", label=name)
         for limit, point in zip(LIMITS, points, strict=True):
             axes.annotate(f" {limit:g}" if limit < 1e3 else " none", point, fontsize=8)
@@ -92,9 +91,8 @@ def tuned_band(aversion: float = 2.0) -> None:
     print(
         f"The band is {np.round(band(coefficients)[::12], 2)} at the start and after each quarter."
     )
-    print(
-        f"Cost plus {aversion:g} times risk on fresh paths: {loss(2, 10_000, vega_band=band(coefficients)):.4f}"
-    )
+    tuned = loss(2, 10_000, vega_band=band(coefficients))
+    print(f"Cost plus {aversion:g} times risk on fresh paths: {tuned:.4f}")
     for limit in LIMITS:
         print(f"  with a limit of {limit:g}: {loss(2, 10_000, vega_limit=limit):.4f}")
 

@@ -24,6 +24,7 @@ SLOWEST += (
     "test_several_assets",
     "test_references",
     "test_spot",
+    "test_hedging",
 )
 
 

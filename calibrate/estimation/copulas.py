@@ -87,7 +87,7 @@ def fit_copula(
 def _kendall(u: np.ndarray) -> np.ndarray:
     tau = np.eye(u.shape[1])
     for i, j in zip(*np.triu_indices(len(tau), 1), strict=True):
-        tau[i, j] = tau[j, i] = kendalltau(u[:, i], u[:, j])[0]
+        tau[i, j] = tau[j, i] = np.asarray(kendalltau(u[:, i], u[:, j]))[0]
     return tau
 
 

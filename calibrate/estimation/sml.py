@@ -114,7 +114,7 @@ def _scores(values: Array, template: Any, data: _Data) -> tuple[Array, Array]:
     )(values)
 
 
-def _local(process: Any, y: Array) -> list[Array]:
+def _local(process: Any, y: Any) -> list[Array]:
     """The drift and the variance, and the jumps' rate, mean and variance."""
     (drift,), ((variance,),), jumps = process.characteristics(y)
     rate = mean = spread = 0.0
@@ -152,5 +152,5 @@ def _log_densities(process: Any, data: _Data) -> Float[Array, " steps"]:
 
     shape = len(counts), *data.normals.shape[1:]
     begun = tuple(jnp.broadcast_to(x, shape) for x in (before, -gammaln(counts + 1.0)))
-    weight = lax.scan(advance, begun, (jnp.arange(substeps), data.normals))[0][1]
+    weight = lax.scan(advance, begun, (jnp.arange(substeps), jnp.asarray(data.normals)))[0][1]
     return logsumexp(weight, axis=(0, 1)) - np.log(paths)

@@ -58,7 +58,7 @@ def on_cluster(days: Iterator[Day], fitter: Fitter, start: Starts, scheduler: An
         for future in running:
             try:
                 yield future.result()
-            except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
+            except (distributed.KilledWorker, distributed.CancelledError) as error:
                 raise ConnectionError(
                     f"The cluster failed: {error}. Run again to resume."
                 ) from None

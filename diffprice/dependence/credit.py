@@ -88,7 +88,7 @@ def default_spread(
 
 @eqx.filter_jit
 def _spread(
-    k: int, hazard: _Names, loading: Array, dates: Array, market: Market, recovery: Array
+    k: int, hazard: _Names, loading: Array, dates: Any, market: Market, recovery: Array
 ) -> Array:
     # Squared nodes, since the chance of a default grows as a broken power of the time.
     times, weights = dates[-1] * (0.5 + _NODES) ** 2, dates[-1] * (1 + 2 * _NODES) * _WEIGHTS
