@@ -1,14 +1,20 @@
-"""JAX's persistent cache, so that only the first run compiles."""
+"""The cache of compiled programs, so that only the first run compiles."""
 
 import tempfile
 import warnings
+from pathlib import Path
 
 import jax
 import platformdirs
 
+from calibrate.programs import keep_programs_in
 
-def use_compilation_cache() -> None:
-    """Keep compiled programs in the user's cache folder, unless it cannot be written."""
+
+def use_compilation_cache(own_process: bool) -> None:
+    """Keep compiled programs in the user's cache folder, unless it cannot be written.
+
+    A process that does nothing else can also skip tracing, as it has no models but the package's.
+    """
     # A full disk or a damaged entry only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if jax.config.values["jax_compilation_cache_dir"] is None:
@@ -21,3 +27,5 @@ def use_compilation_cache() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if own_process and (folder := Path(jax.config.values["jax_compilation_cache_dir"])).is_dir():
+        keep_programs_in(folder)

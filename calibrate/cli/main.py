@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     from diffprice import PricingError
 
     try:
-        use_compilation_cache()
+        use_compilation_cache(own_process=argv is None)
         code = arguments.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -1,6 +1,7 @@
 """Running the loop from one start or from several."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -13,6 +14,7 @@ from calibrate.fitting.loop import Run, minimise
 from calibrate.fitting.objective import Objective
 from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
 from calibrate.fitting.starts import starting_points
+from calibrate.programs import run_kept
 from diffprice.models.base import NumericalModel
 
 _Point = Float[np.ndarray, " parameters"]
@@ -40,9 +42,10 @@ class Search:
         """One loop, with the result on the host."""
         capacity = max(_FEWEST_HISTORY_SLOTS, self.max_steps + 1)
         arguments = objective, self.coordinates, start, int(max_steps), float(tolerance)
-        return jax.tree.map(
-            np.asarray, minimise(*arguments, optimizer=self.optimizer, capacity=capacity)
-        )
+        loop = functools.partial(minimise, optimizer=self.optimizer, capacity=capacity)
+        if self.optimizer is DEFAULT_OPTIMIZER:
+            loop = functools.partial(run_kept, f"minimise{capacity}", loop)
+        return jax.tree.map(np.asarray, loop(*arguments))
 
     def finish(self, objective: Objective, starts: list[_Point]) -> Run:
         """Run each start to the end, and return the best, evaluated at its best point."""

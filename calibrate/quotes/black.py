@@ -1,5 +1,6 @@
 """The Black formula on tables of quotes."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from jaxtyping import Array
 
 import diffprice as dp
+from calibrate.programs import run_kept
 from calibrate.quotes.blocks import in_blocks
 
 _BLOCK = 4096
@@ -37,4 +39,6 @@ def _at_forwards(
         return function(value, dp.European(*terms), dp.Market(forward))
 
     columns = (quotes[name] for name in ("forward", "strike", "maturity", "call"))
-    return in_blocks(apply, np.array([values, *columns]), _BLOCK)
+    return in_blocks(
+        functools.partial(run_kept, function.__name__, apply), np.array([values, *columns]), _BLOCK
+    )

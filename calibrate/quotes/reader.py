@@ -71,8 +71,12 @@ def read_quotes(
     """
     given: dict[str, Any] = locals() | {"columns": columns or {}}
     options = Options(**{field.name: given[field.name] for field in dataclasses.fields(Options)})
-    name = Path(source).name if isinstance(source, str | os.PathLike) else ""
-    return surface_from(read_cells(source, options, Remarks()), name)
+    return surface_from(read_cells(source, options, Remarks()), name_of(source))
+
+
+def name_of(source: Any) -> str:
+    """A file's name, and nothing for any other source."""
+    return Path(source).name if isinstance(source, str | os.PathLike) else ""
 
 
 def surface_from(cells: Cells, name: str, *, tables: bool = True) -> Surface:

@@ -2,17 +2,15 @@
 
 import dataclasses
 import datetime as dt
-import os
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from calibrate.calibration import fit
 from calibrate.quotes.cells import Cells
 from calibrate.quotes.layouts import read_cells
 from calibrate.quotes.options import Options, Remarks
-from calibrate.quotes.reader import surface_from
+from calibrate.quotes.reader import name_of, surface_from
 from calibrate.quotes.snapshots import each_day
 from calibrate.surface import Surface
 from diffprice import PricingError
@@ -50,7 +48,7 @@ class Start(NamedTuple):
 
 def days_in(source: Any, options: Options) -> Iterator[Day]:
     """A file that states no date takes the one in its name."""
-    name = Path(source).name if isinstance(source, str | os.PathLike) else ""
+    name = name_of(source)
     named = _date_in(name)
     try:
         days = each_day(read_cells(source, options, Remarks()))

@@ -20,6 +20,7 @@ from calibrate.calibration import fit
 from calibrate.fitting.coordinates import build_model, element_names, make_coordinates
 from calibrate.fitting.starts import template_and_ranges
 from calibrate.quotes.options import Options
+from calibrate.quotes.reader import name_of
 from calibrate.surface import Surface
 from calibrate.tracking.days import Day, Start, days_in, fit_day
 from calibrate.tracking.table import Ledger
@@ -60,6 +61,7 @@ def history(
     template = _template(model, fitting)
     names = list(element_names(template))
     ledger = Ledger(out, names, type(template).__name__, _described(settings))
+    ledger.forget_undated(list(map(name_of, sources)))
     starts = {
         date: Start(build_model(template, np.array([row[name] for name in names])), row["rmse"])
         for date, row in ledger.rows.items()
@@ -72,7 +74,7 @@ def history(
 
     pause = 0.1 if sys.stderr.isatty() else 5.0
     with tqdm(total=len(sources), unit="day", disable=not progress, mininterval=pause) as bar:
-        days = _new_days(sources, options, set(ledger.rows), bar)
+        days = _new_days(sources, options, ledger.fitted(), bar)
         fitter = functools.partial(fit_day, model=model, settings=fitting)
         done = (
             in_process(days, fitter, nearest)

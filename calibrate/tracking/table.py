@@ -28,18 +28,29 @@ class Ledger:
         self._stamp = {"model": model, "settings": settings, "version": VERSION}
         self.rows: dict[Any, dict[str, Any]] = {}
         if self._path is not None and self._path.exists() and self._path.stat().st_size:
-            self.rows = {row["date"]: row for row in self._finished(self._path)}
-        self.tidy()
+            self.rows = {_key(row): row for row in self._stored(self._path)}
 
     def add(self, row: dict[str, Any]) -> None:
-        """Record a day, on the disk too. One with no date is known by its place."""
-        text = {name: inert(" ".join(row[name].split())) for name in ("source", "message")}
-        self.rows[row["date"] or len(self.rows)] = row = row | text | self._stamp
+        """Record a day, on the disk too."""
+        row = row | {name: _cell(row[name]) for name in ("source", "message")} | self._stamp
+        self.rows[_key(row)] = row
         if self._path is not None:
             with self._path.open("a", encoding="utf-8", newline="") as file:
                 csv.DictWriter(file, self._columns, lineterminator="\n").writerow(row)
                 file.flush()
                 os.fsync(file.fileno())
+
+    def fitted(self) -> set[dt.date]:
+        """The days that need not be read again."""
+        return {row["date"] for row in self.rows.values() if row["quotes"]}
+
+    def forget_undated(self, sources: list[str]) -> None:
+        """Remove the failures of some files that no later row would replace."""
+        names = set(map(_cell, sources))
+        self.rows = {
+            key: row for key, row in self.rows.items() if row["date"] or row["source"] not in names
+        }
+        self.tidy()
 
     def tidy(self) -> pd.DataFrame:
         """Put the file in order of date, and return its table."""
@@ -52,8 +63,8 @@ class Ledger:
             write_atomically(self._path, table.to_csv(index=False, lineterminator="\n"))
         return table
 
-    def _finished(self, path: Path) -> list[dict[str, Any]]:
-        """Days that could not be read are left out, to be tried again. So is a line cut short."""
+    def _stored(self, path: Path) -> list[dict[str, Any]]:
+        """All but a last line that was cut short."""
         text = path.read_bytes().decode("utf-8-sig", "replace")
         reader = csv.DictReader(io.StringIO(text, newline=""))
         try:
@@ -76,7 +87,7 @@ class Ledger:
                         f"was made with {name} {other.pop()!r}, not {self._stamp[name]!r}. "
                         "Choose another name"
                     )
-            return [self._typed(row) for row in rows if row["rmse"]]
+            return [self._typed(row) for row in rows]
         except (ValueError, TypeError, KeyError) as error:
             raise ValueError(
                 f"{path} is damaged ({error}). Mend it, or choose another name."
@@ -88,10 +99,18 @@ class Ledger:
         numbers = self._columns[1 : self._columns.index("converged")]
         return (
             row
-            | {name: float(row[name]) for name in numbers}
+            | {name: float(row[name] or "nan") for name in numbers}
             | {
-                "date": dt.date.fromisoformat(row["date"]),
+                "date": dt.date.fromisoformat(row["date"]) if row["date"] else None,
                 "converged": {"true": True, "false": False}[row["converged"].lower()],
                 "quotes": int(row["quotes"]),
             }
         )
+
+
+def _key(row: dict[str, Any]) -> Any:
+    return row["date"] or (row["source"], row["message"])
+
+
+def _cell(text: str) -> str:
+    return inert(" ".join(text.split()))

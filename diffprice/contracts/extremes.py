@@ -64,6 +64,9 @@ class Barrier(Decided):
         inside = (stage.spot > lower) & (stage.spot < upper)
         return jnp.where(inside != (self.knock_in > 0.5), super().value_if_over(stage), 0.0)
 
+    def landmarks(self, spot: Float[Array, ""]) -> Float[Array, "3"]:
+        return jnp.stack([self.strike, *self.levels()])
+
     def corridor(self) -> tuple[Any, Any] | None:
         return self.levels() if self.dates is None else None
 
@@ -106,6 +109,9 @@ class Lookback(Decided):
         if self.strike is None:
             return spot
         return self.side() * jnp.maximum(self.side() * self.strike, self.side() * spot)
+
+    def landmarks(self, spot: Float[Array, ""]) -> Float[Array, "1"]:
+        return jnp.reshape(self.landmark(spot), 1)
 
     def settled(self, spot: Array, forward: Array) -> Array:
         """The expected payoff if no price ever passes the landmark."""

@@ -81,9 +81,9 @@ class Inductive(Contract):
         """The value with no time left, on a sharp stage whose nodes are all at the spot."""
         return self.at_maturity(stage)[0, 0]
 
-    def landmark(self, spot: _Scalar) -> Array:
-        """The level at which the payoff has its kink."""
-        return self.strike  # pyright: ignore[reportAttributeAccessIssue]
+    def landmarks(self, spot: _Scalar) -> Float[Array, " levels"]:
+        """The levels that a grid must hold. The first is where the payoff has its kink."""
+        return jnp.reshape(self.strike, 1)  # pyright: ignore[reportAttributeAccessIssue]
 
     def corridor(self) -> tuple[Any, Any] | None:
         """The levels on touching which, at any time, it dies."""

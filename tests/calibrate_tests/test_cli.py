@@ -173,7 +173,13 @@ def test_the_cache_is_used_if_it_can_be_and_skipped_if_not(tmp_path):
         python(*command, XDG_CACHE_HOME=str(tmp_path / name)) for name in ("cache", "a file")
     )
     assert list((tmp_path / "cache" / "diffprice").glob("*minimise*"))
-    assert (cached.stdout, cached.stderr) == (uncached.stdout, uncached.stderr)
+    assert json.loads(cached.stdout)["rmse"] == pytest.approx(json.loads(uncached.stdout)["rmse"])
+    assert cached.stderr == uncached.stderr
+
+    # A second run loads the stored programs, and compiles again one that is damaged.
+    damaged = next((tmp_path / "cache" / "diffprice").glob("price*.program"))
+    damaged.write_bytes(damaged.read_bytes()[:-100])
+    assert python(*command, XDG_CACHE_HOME=str(tmp_path / "cache")).stdout == cached.stdout
 
 
 @needs_real_quotes

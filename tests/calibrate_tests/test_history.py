@@ -66,9 +66,9 @@ def test_bad_days_are_recorded_and_tried_again(tmp_path, capsys):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
     paths[2].write_text(good)
-    command.remove(str(paths[3]))
+    quotes(slice(3, 4)).to_csv(paths[3], index=False)
     assert main(command) == 0
-    assert_allclose(pd.read_csv(out)["vol"], LEVELS[:3], atol=1e-7)
+    assert_allclose(pd.read_csv(out)["vol"], LEVELS[:4], atol=1e-7)
 
 
 def test_a_run_that_was_cut_off_resumes(tmp_path):
@@ -91,10 +91,10 @@ def test_a_run_that_was_cut_off_resumes(tmp_path):
 
 
 def test_version_1_opens_whole(tmp_path):
-    stored = Path(__file__).with_name("history_version_1.csv")
+    stored = Path(__file__).parent / "fixtures" / "history_v1.csv"
     out = shutil.copy(stored, tmp_path)
     table = cal.history([], dp.Heston, out=out, fixed={"kappa": 2})
-    expected = pd.read_csv(stored, parse_dates=["date"], keep_default_na=False)
+    expected = pd.read_csv(stored, parse_dates=["date"]).fillna({"message": ""})
     pd.testing.assert_frame_equal(table, expected, check_dtype=False)
     Path(out).write_text(stored.read_text().replace(",1\n", ",2\n"))
     with pytest.raises(ValueError, match="Upgrade diffprice"):

@@ -23,6 +23,7 @@ _Scalar = Float[Array, ""]
 
 # An exercise boundary stays put, and so do the nodes, until the carry is this many deviations.
 _MOST_DRIFT = 3.0
+_SIDES = np.array([-1, 1])
 
 
 class SpotEquation(Equation):
@@ -49,31 +50,17 @@ class SpotEquation(Equation):
     ) -> "SpotEquation":
         """Lay a grid that holds the spot and the strike, and ends on any barrier."""
         spread = Spread.of(model, market.spot, contract.maturity)
-        spot, time, landmark, still = lax.stop_gradient(
-            (market.spot, contract.maturity, contract.landmark(market.spot), market)
+        barriers = jnp.log(
+            jnp.stack(contract.corridor() or (0.0, jnp.inf)) / lax.stop_gradient(market.spot)
         )
-        carry = still.carry(time)
-        barriers = jnp.log(jnp.stack(contract.corridor() or (0.0, jnp.inf)) / spot)
         absorbs = jnp.abs(barriers) < FURTHEST
-        share = 1 - jnp.minimum(
-            isinstance(contract, American) * _MOST_DRIFT * spread.deviation / (abs(carry) + 1e-30),
-            1,
-        )
-        share *= ~absorbs.any()
-        final = jnp.log(jnp.maximum(still.forward(time) / spot, 1e-2)) - share * carry
-        kink = jnp.clip(jnp.log(landmark / spot) - share * carry, -FURTHEST / 2, FURTHEST / 2)
-        held = jnp.stack([0.0, final, kink, (1 - share) * carry])
-
-        sides = np.array([-1, 1])
-        ends = jnp.stack([held.min(), held.max()]) + sides * spread.reach
+        share, ends, near = _extent(*lax.stop_gradient((contract, market)), spread, absorbs.any())
         # An option that is knocked out already gets any grid, and `today` gives it 0.
-        ends = jnp.where(absorbs & (sides * barriers > 0), barriers, ends)
-        near = jnp.clip(
-            kink, held[:2].min() - 2 * spread.deviation, held[:2].max() + 2 * spread.deviation
-        )
+        ends = jnp.where(absorbs & (_SIDES * barriers > 0), barriers, ends)
         near = jnp.clip(near, *lax.stop_gradient(ends))
         core = 0.7 * spread.deviation + 0.5 * abs(near)
-        nodes = spot * jnp.exp(stretched(ends[0], ends[1], 0.5 * near, core, sizes.points))
+        levels = stretched(ends[0], ends[1], 0.5 * near, core, sizes.points)
+        nodes = lax.stop_gradient(market.spot) * jnp.exp(levels)
 
         jumps = model.price_jumps()
         return cls(
@@ -185,3 +172,19 @@ class SpotEquation(Equation):
             return self._alive(expected * (line + jnp.dot(kinks, self.excesses) - values))  # pyright: ignore[reportArgumentType]
 
         return term
+
+
+def _extent(
+    contract: Inductive, market: Market, spread: Spread, walled: Array
+) -> tuple[_Scalar, Float[Array, "2"], _Scalar]:
+    """The share of the carry that nodes follow, their ends, and the kink if it is near, in logs."""
+    carry, allowed = market.carry(contract.maturity), isinstance(contract, American) * _MOST_DRIFT
+    share = ~walled * (1 - jnp.minimum(allowed * spread.deviation / (abs(carry) + 1e-30), 1))
+    growth = jnp.maximum(market.forward(contract.maturity) / market.spot, 1e-2)
+    path = jnp.stack([0.0, jnp.log(growth) - share * carry])
+    marks = jnp.log(contract.landmarks(market.spot) / market.spot)
+    marks = jnp.where(abs(marks) < FURTHEST, marks, 0.0)
+    held = jnp.concatenate([path, marks, marks - share * carry, (1 - share) * carry[None]])
+    low, high = jnp.stack([path.min(), path.max()]) + _SIDES * 2 * spread.deviation
+    ends = jnp.stack([held.min(), held.max()]) + _SIDES * spread.reach
+    return share, ends, jnp.clip(marks[0] - share * carry, low, high)

@@ -22,7 +22,9 @@ def test_the_logarithm():
 
 def test_the_normal_tail():
     z = np.linspace(-30, 30, 241)
-    assert_allclose(upper_tail(z), [float(mp.ncdf(-value)) for value in z], rtol=1e-13)
+    # Far out, one rounding of z moves the tail by z**2 of them.
+    miss = upper_tail(z) / np.array([float(mp.ncdf(-value)) for value in z]) - 1
+    assert (abs(miss) < 1e-15 + 4e-16 * z**2).all()
     near = np.linspace(-1, 7, 50)
     assert_allclose(rough_mills_ratio(near), stats.norm.sf(near) / stats.norm.pdf(near), rtol=3e-8)
 

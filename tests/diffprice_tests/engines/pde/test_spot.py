@@ -90,6 +90,12 @@ def test_barriers_against_the_formula():
     assert (miss <= np.minimum(result.error, 1e-5)).all()
 
 
+def test_a_barrier_that_only_a_jump_reaches():
+    problem = dp.Barrier(82.0, 0.01, 56.0, None, 2, False), dp.Merton(0.2, *JUMPS), MARKET
+    result = dp.evaluate(*problem, dp.PDE())
+    assert abs(result.value - dp.price(*problem)) < min(result.error, 2e-4)
+
+
 def test_a_barrier_under_bates_against_simulation():
     problem = dp.Barrier(82.0, 1.0, 65.0, 120.0, None, False), dp.Bates(*HESTON, *JUMPS), MARKET
     simulated = dp.evaluate(*problem, dp.MonteCarlo(0, 40_000))
