@@ -12,6 +12,7 @@ from scipy.stats import kendalltau, rankdata
 from calibrate.estimation.estimate import Estimate, sandwich
 from calibrate.estimation.likelihood import maximise
 from calibrate.fitting.coordinates import (
+    Coordinates,
     build_model,
     element_names,
     make_coordinates,
@@ -54,23 +55,8 @@ def fit_copula(
     template = copula if isinstance(copula, Copula) else kind.matching(_kendall(u))
     template.log_density(u[0])
 
-    # A correlation matrix is fitted through its lower triangle, and the rest mirrors that.
-    elements, start = element_names(template), parameter_values(template)
-    places = {element: i for i, element in enumerate(elements.values())}
-    mirror = np.array([places[name, tuple(sorted(index, reverse=True))] for name, index in places])
-    still = {
-        name: start[i]
-        for i, (name, (_, index)) in enumerate(elements.items())
-        if len(index) == 2 and index[0] <= index[1]
-    }
-    coordinates = make_coordinates(template, dict(fixed or {}), {}, np.ones(len(start)))
-    held = np.isin(list(elements), list(still))
-    if "correlation" not in (fixed or {}):
-        coordinates = coordinates._replace(
-            lower=np.where(held, start, coordinates.lower),
-            upper=np.where(held, start, coordinates.upper),
-        )
-    start = np.clip(start, coordinates.lower, coordinates.upper)
+    coordinates, mirror = _lower_triangle(template, dict(fixed or {}))
+    start = np.clip(parameter_values(template), coordinates.lower, coordinates.upper)
     values, scores, converged = maximise(
         lambda x: _scores(x, template, mirror, u)[:2], coordinates, start
     )
@@ -82,6 +68,19 @@ def fit_copula(
     )
     found = build_model(template, values[mirror])
     return Estimate(found, covariance[np.ix_(mirror, mirror)], converged, len(data), warnings)
+
+
+def _lower_triangle(template: Copula, fixed: dict[str, Any]) -> tuple[Coordinates, np.ndarray]:
+    """A correlation matrix is fitted below its diagonal. Each number's source is in the mirror."""
+    places = {element: i for i, element in enumerate(element_names(template).values())}
+    mirror = np.array([places[name, tuple(sorted(index, reverse=True))] for name, index in places])
+    lower, upper, unit = make_coordinates(template, fixed, {}, np.ones(len(places)))
+    for i, (_, index) in enumerate(places):
+        if len(index) == 2 and index[0] <= index[1]:
+            if lower[i] == upper[i]:
+                lower[mirror[i]] = upper[mirror[i]] = lower[i]
+            lower[i] = upper[i] = 1.0
+    return Coordinates(lower, upper, unit), mirror
 
 
 def _kendall(u: np.ndarray) -> np.ndarray:

@@ -97,13 +97,9 @@ def _new_days(sources: list[Any], options: Options, finished: set[Any], bar: Any
         bar.total += len(new) - 1
         for day in new:
             if day.date in seen:
-                yield Day(
-                    None,
-                    day.source,
-                    f"{day.date} is taken from {seen[day.date] or 'an earlier source'}.",
-                )
-            else:
-                yield day
+                first = seen[day.date] or "an earlier source"
+                day = Day(None, day.source, f"{day.date} is taken from {first}.")
+            yield day
         seen = {
             day.date: day.source for day in days if day.date and not isinstance(day.quotes, str)
         } | seen
@@ -139,11 +135,8 @@ def _described(settings: dict[str, Any]) -> str:
 
     def text(value: Any) -> str:
         if isinstance(value, Mapping):
-            return (
-                "{" + " ".join(f"{key}:{text(value[key])}" for key in sorted(value)) + "}"
-                if value
-                else "None"
-            )
+            items = " ".join(f"{key}:{text(value[key])}" for key in sorted(value))
+            return f"{{{items}}}" if items else "None"
         if isinstance(value, int | float) and not isinstance(value, bool):
             return repr(float(value))
         if value is None or isinstance(value, str | bool | dt.date):

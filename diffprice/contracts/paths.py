@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.contracts.base import Monitored, PathFunction
-from diffprice.contracts.induction import Inductive
+from diffprice.contracts.induction import Inductive, side_of
 from diffprice.fields import (
     FLAG,
     NON_NEGATIVE,
@@ -116,7 +116,7 @@ class Asian(Scheduled, PathFunction):
     def path_payoff(self, path: _Path) -> Float[Array, ""]:
         (weight,), geometric = self.basket(1), self.geometric > 0.5
         average = jnp.where(geometric, jnp.exp(weight * jnp.log(path).mean()), weight * path.mean())
-        return jnp.maximum(jnp.where(self.call > 0.5, 1, -1) * (average - self.strike), 0.0)
+        return jnp.maximum(side_of(self.call) * (average - self.strike), 0.0)
 
     def scales(self, forwards: _Path) -> tuple[Array, Array]:
         degree = jnp.where(self.geometric > 0.5, self.basket(1)[0], 1.0)

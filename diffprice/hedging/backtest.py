@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from diffprice.black.inverse import black_vol
 from diffprice.contracts.base import TerminalPayoff
 from diffprice.contracts.vanilla import European
-from diffprice.engines.batching import even_share, with_fields
+from diffprice.engines.batching import even_share
 from diffprice.engines.closed_form.lognormal import lognormal_payoff
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.montecarlo.engine import MonteCarlo
@@ -25,21 +25,18 @@ from diffprice.fields import (
     check_count,
     check_domain,
 )
+from diffprice.hedging.states import aged, followed, simulated
 from diffprice.hedging.tables import HALF, Table
-from diffprice.hedging.trading import Calls, States, trade
+from diffprice.hedging.trading import Calls, trade
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.diffusion import DiffusionModel
 from diffprice.models.stepping import SteppedModel
 from diffprice.pricing import PricingError, pose
-from diffprice.simulation import simulate
 
 Strategy = Literal["delta", "minimum_variance", "delta_vega"]
 _Dates = Float[Array, " dates"]
 
-_VOLS, _LEAST_VOL = 16, 0.005
-# A trade that misses a forward start by a rounding comes just after it.
-_INSTANT = 1e-12
 _FEWEST_STEPS, _CHUNK = 100, 256
 
 
@@ -167,32 +164,21 @@ def _hedge(
     engine: MonteCarlo,
     strategy: Strategy,
 ) -> Backtest:
-    states, shifts, origin, payoff = _simulated(contract, world or model, market, times, engine)
-    spread = lax.stop_gradient(jnp.log(states.next_forward[-1]).std()) + 0.01
+    states, shifts, origin, payoff = simulated(contract, world or model, market, times, engine)
+    deviation = lax.stop_gradient(jnp.log(states.next_forward[-1]).std()) + 0.01
     discount = market.discount(contract.maturity)
 
     def on_date(inputs: tuple[Array, Array, _Rules]) -> tuple[Table, Calls | None]:
         time, shifts, rules = inputs
-        hedger, option, own = model.aged(time), _aged(contract, time), _followed(model, shifts)
-        sold = Table.of(option, hedger, own, origin, 2 * spread)
+        hedger, option, own = model.aged(time), aged(contract, time), followed(model, shifts)
+        sold = Table.of(option, hedger, own, origin, 2 * deviation)
         if strategy != "delta_vega":
             least = strategy == "minimum_variance"
             return sold.with_least_variance(hedger, own) if least else sold, None  # pyright: ignore[reportArgumentType]
-        call, width = (
-            European(1.0, option.maturity),
-            2 * spread * (1 - time / contract.maturity) ** 0.5,
+        width = lax.stop_gradient(2 * deviation * (1 - time / contract.maturity) ** 0.5)
+        return sold, _calls(
+            hedger, world and world.aged(time), option.maturity, shifts, width, rules
         )
-        table = quoted = Table.of(call, hedger, own, jnp.ones(()), lax.stop_gradient(width))
-        if world is not None:
-            quoted = Table.of(
-                call, world.aged(time), _followed(world, shifts), jnp.ones(()), table.width
-            )
-        price = quoted.value[:, HALF]
-        dearer = (black_vol(price, call, Market(1.0)) + rules.spread) ** 2 * option.maturity
-        cost = jnp.where(
-            rules.spread > 0, lognormal_payoff(call, jnp.ones_like(price), dearer)[0] - price, 0.0
-        )
-        return sold, Calls(table, price, cost, rules.limit, rules.band)
 
     sold, calls = lax.map(on_date, (times, shifts, rules))
     size = even_share(engine.paths, _CHUNK)
@@ -204,55 +190,15 @@ def _hedge(
     return Backtest(price, price - discount * payoff + gains - costs, costs)
 
 
-def _simulated(
-    contract: TerminalPayoff, world: Any, market: Market, times: _Dates, engine: MonteCarlo
-) -> tuple[States, Float[Array, "dates vols"], Array, Array]:
-    """The paths, each date's shifts of volatility, the tables' middle forward, and the payoff."""
-    maturity, start = contract.maturity, contract.starts_at()
-    dates = jnp.concatenate(
-        [times[1:], maturity[None], jnp.zeros(0) if start is None else start[None]]
-    )
-    order = jnp.argsort(lax.stop_gradient(dates))
-    paths = simulate(
-        world, market, dates[order], engine.key, paths=engine.paths, steps=engine.steps
-    )
-    spots, variances = (x.T[jnp.argsort(order)] for x in paths)
-
-    count, origin = len(times), market.forward(maturity)
-    growth = jnp.exp(market.carry(maturity) - market.carry(dates[:count]))
-    forwards = jnp.concatenate(
-        [jnp.full((1, engine.paths), origin), spots[:count] * growth[:, None]]
-    )
-    unit, payoff = jnp.ones_like(forwards[1:]), contract.payoff(forwards[-1])
-    if start is not None:
-        unit = jnp.where(times[:, None] < start - _INSTANT, market.forward(start), spots[-1:])
-        origin, payoff = (
-            origin / market.forward(start),
-            spots[-1] * contract.payoff(forwards[-1] / spots[-1]),
-        )
-
-    shifts, row = jnp.zeros((count, 1)), jnp.zeros_like(unit)
-    if world.factors():
-        moved = jnp.pad(jnp.sqrt(variances[: count - 1] + 1e-12) - _vol(world), [(1, 0), (0, 0)])
-        low, high = lax.stop_gradient((moved.min(axis=1)[:, None], moved.max(axis=1)[:, None]))
-        shifts = low + (high - low) * np.linspace(0, 1, _VOLS)[None]
-        row = (_VOLS - 1) * (moved - low) / (high - low + 1e-12)
-    level = jnp.log(forwards[:-1] / (unit * origin))
-    return States(forwards[:-1], forwards[1:], level, unit, row), shifts, origin, payoff
-
-
-def _vol(model: SteppedModel) -> Array:
-    return jnp.sqrt(jnp.ravel(model.spot_variance(jnp.array(model.factors())[:, None]))[0] + 1e-12)
-
-
-def _followed(model: Model, shifts: Array) -> Array:
-    """How far a model's volatility moves with the world's. At 0 it would have no vega."""
-    if not isinstance(model, SteppedModel) or not model.factors():
-        return jnp.zeros(1)
-    return jnp.maximum(shifts, _LEAST_VOL - _vol(model))
-
-
-def _aged(contract: TerminalPayoff, time: Array) -> TerminalPayoff:
-    older = contract.aged(time)
-    start = older.starts_at()
-    return older if start is None else with_fields(older, start=start * (start > _INSTANT))
+def _calls(
+    hedger: Model, world: Model | None, left: Array, shifts: Array, width: Array, rules: _Rules
+) -> Calls:
+    """The hedger's Greeks of calls, and the world's price for one at the money."""
+    call, one = European(1.0, left), jnp.ones(())
+    table = quoted = Table.of(call, hedger, followed(hedger, shifts), one, width)
+    if world is not None:
+        quoted = Table.of(call, world, followed(world, shifts), one, width)
+    price = quoted.value[:, HALF]
+    dearer = (black_vol(price, call, Market(1.0)) + rules.spread) ** 2 * left
+    cost = lognormal_payoff(call, jnp.ones_like(price), dearer)[0] - price
+    return Calls(table, price, jnp.where(rules.spread > 0, cost, 0.0), rules.limit, rules.band)

@@ -81,6 +81,13 @@ def test_samples_have_uniform_margins_and_their_tau_and_are_fitted(copula, tau):
     assert (errors < 0.15 * np.maximum(abs(truth), 1)).all()
 
 
+def test_a_correlation_is_fixed_from_either_side():
+    sample = dp.GaussianCopula(MATRIX).sample(0, 3000)
+    found = cal.fit_copula(dp.GaussianCopula, sample, fixed={"correlation[0, 1]": 0.55}).process
+    assert found.correlation[0, 1] == found.correlation[1, 0] == 0.55
+    assert_allclose(found.correlation, MATRIX, atol=0.06)
+
+
 def test_standard_errors_count_the_noise_in_the_ranks():
     fits = [
         cal.fit_copula(dp.ClaytonCopula, dp.ClaytonCopula(2.0).sample(i, 500)) for i in range(100)

@@ -60,10 +60,8 @@ class Put(NamedTuple):
     def root_time(self, share: ArrayLike, whole: Array) -> tuple[Array, Array]:
         """A share of the way to the root time `whole`, slowly at first, and its slope."""
         stretch = _asinh(self.pace() * whole)
-        growth = jnp.exp(stretch * share)
-        return (growth - 1 / growth) / (2 * self.pace()), stretch * (growth + 1 / growth) / (
-            2 * self.pace()
-        )
+        growth, half = jnp.exp(stretch * share), 0.5 / self.pace()
+        return half * (growth - 1 / growth), half * stretch * (growth + 1 / growth)
 
     def place(self, root_time: Array) -> Array:
         """Where a time left falls among the nodes, from -1 to 1."""
@@ -78,9 +76,8 @@ def _asinh(x: Array) -> Array:
 def _chebyshev(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Shares from 0 to 1, less the first, and the matrix from values there to coefficients."""
     points = -np.cos(np.pi * np.arange(count + 1) / count)
-    return (1 + points[1:]) / 2, np.linalg.inv(np.polynomial.chebyshev.chebvander(points, count))[
-        :, 1:
-    ]
+    matrix = np.linalg.inv(np.polynomial.chebyshev.chebvander(points, count))
+    return (1 + points[1:]) / 2, matrix[:, 1:]
 
 
 def depth_at(depths: Depths, place: Array) -> Array:
@@ -200,10 +197,8 @@ def mismatch(put: Put, depths: Depths) -> _Scalar:
     """
     put, depths = lax.stop_gradient((put, depths))
     shares = (1 - np.cos(np.pi * (np.arange(len(depths)) + 0.7) / len(depths)))[1::2] / 2
-    rule, own = (
-        _Integrals.of(put, shares, len(depths) + 12),
-        depth_at(depths, jnp.asarray(2 * shares - 1)),
-    )
+    rule = _Integrals.of(put, shares, len(depths) + 12)
+    own = depth_at(depths, jnp.asarray(2 * shares - 1))
     money, stock = rule.sides(put, own, depth_at(depths, rule.places))
     return jnp.abs(money - jnp.exp(put.log_limit() - own) * stock).max()
 
@@ -230,6 +225,8 @@ def _through_interpolation(slopes: Array, places: Array) -> Array:
 
 
 def _inverse(matrix: Array) -> Array:
+    """Gauss-Jordan, which vectorises over options. A bad pivot would show in `mismatch`."""
+
     def eliminate(k: Array, a: Array) -> Array:
         unit = jnp.arange(len(a)) == k
         row = jnp.where(unit, 1.0, a[k]) / a[k, k]

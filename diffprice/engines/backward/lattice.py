@@ -121,6 +121,5 @@ def _chances(carry: Array, variance: Array, spacing: Array) -> tuple[Float[Array
     """Of moving down and up a node, so that the price's first two moments are exact."""
     fall, rise, mean = jnp.expm1(-spacing), jnp.expm1(spacing), jnp.expm1(carry)
     square = mean**2 + jnp.exp(2 * carry) * jnp.expm1(variance)
-    return (square - mean * rise) / (fall * (fall - rise)), (square - mean * fall) / (
-        rise * (rise - fall)
-    )
+    down, up = (square - mean * rise) / fall, (square - mean * fall) / rise
+    return down / (fall - rise), up / (rise - fall)

@@ -85,7 +85,7 @@ def asian(option: Asian, sample: Sample, market: Market) -> Values:
 
 def lookback(option: Lookback, sample: Sample, market: Market, dates: int | None) -> Values:
     """The extreme over the first `dates` dates, or with `None` over Brownian bridges."""
-    side = jnp.where((option.call > 0.5) == (option.strike is not None), 1.0, -1.0)
+    side = option.side()
     spot, strike = market.spot, market.spot if option.strike is None else option.strike
     # What today's spot has already won is certain. The rest is an option struck beyond it.
     level = jnp.where(side * (strike - spot) > 0, strike, spot)
