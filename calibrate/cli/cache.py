@@ -17,7 +17,7 @@ def use_compilation_cache(own_process: bool) -> None:
     """
     # A full disk or a damaged entry only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if jax.config.values["jax_compilation_cache_dir"] is None:
+    if (folder := jax.config.values["jax_compilation_cache_dir"]) is None:
         try:
             folder = platformdirs.user_cache_path("diffprice", appauthor=False)
             # Whoever can write compiled programs here can run code as this user.
@@ -27,5 +27,5 @@ def use_compilation_cache(own_process: bool) -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if own_process and (folder := Path(jax.config.values["jax_compilation_cache_dir"])).is_dir():
-        keep_programs_in(folder)
+    if own_process and Path(folder).is_dir():
+        keep_programs_in(Path(folder))
