@@ -60,6 +60,8 @@ def test_each_strategy_under_heston_takes_out_more_risk():
     assert risks[1] < 0.9 * risks[0]
     assert risks[2] < 0.5 * risks[1]
 
+
+def test_the_costs_of_hedging_vega():
     # The first trade is nearly the whole hedge: one call, at a point of its vega.
     _, pnl, costs = hedged(HESTON, strategy="delta_vega", spread=0.01, vega_limit=5.0)
     assert costs.min() == pytest.approx(0.01 * 0.4 * SPOT * np.exp(-DIVIDEND), rel=0.05)
