@@ -19,7 +19,7 @@ def stretched(
     return jnp.sinh(first + (last - first) * np.linspace(0, 1, cells + 1)) * core + centre
 
 
-def neighbours(
+def _neighbours(
     nodes: Float[Array, " nodes"], x: Float[Array, "*points"], count: int = 4
 ) -> tuple[Array, Float[Array, "*points count"]]:
     """The places of the `count` nodes around each `x`, and their Lagrange weights."""
@@ -39,7 +39,7 @@ def read_at(
     count: int = 4,
 ) -> Float[Array, "*rows points"]:
     """Interpolate by the polynomial through the nearest nodes."""
-    places, weights = neighbours(nodes, x, count)
+    places, weights = _neighbours(nodes, x, count)
     near = values[..., places]
     return jnp.sum(near * jnp.broadcast_to(weights, near.shape), axis=-1)
 

@@ -65,7 +65,7 @@ class ClosedForm(Engine[Contract, Model]):
     and on bonds under `CIR`.
     """
 
-    # Few averages are geometric.
+    # Few averages are geometric. Traced values leave those, and bond options, to a grid.
     presumed: ClassVar[bool] = False
 
     @classmethod
