@@ -1,7 +1,5 @@
 """`python -m calibrate` is the `diffprice` command."""
 
-import sys
+from calibrate.cli.main import command
 
-from calibrate.cli.main import main
-
-sys.exit(main())
+command()

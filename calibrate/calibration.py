@@ -12,34 +12,21 @@ from jax.core import Tracer
 from calibrate.fitting.coordinates import (
     Bounds,
     build_model,
-    element_names,
     make_coordinates,
     parameter_values,
 )
 from calibrate.fitting.evidence import Setup
 from calibrate.fitting.implicit import tied_to_quotes
-from calibrate.fitting.loop import Run, Stop
 from calibrate.fitting.losses import Kind, Loss, Target, Terms
-from calibrate.fitting.objective import ANY_OPTION, Columns, Objective, pack, unpack
-from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
+from calibrate.fitting.objective import ANY_OPTION, Columns, Objective, pack
 from calibrate.fitting.search import Search
-from calibrate.fitting.starts import template_and_ranges, thinned
-from calibrate.fitting.uncertainty import assess
+from calibrate.fitting.starts import template_and_ranges, thinned, typical_sizes
+from calibrate.fitting.verdict import conclude
 from calibrate.result import Fit
 from calibrate.surface import Surface
 from diffprice.engines.base import Engine
 from diffprice.models.base import Model
 from diffprice.pricing import pose, require
-
-_MESSAGES = {
-    Stop.CONVERGED: "Converged: no step would lower the loss further.",
-    Stop.FLAT: "Converged: the loss has stopped falling, in a valley of nearly equal fits.",
-    Stop.STEP_LIMIT: "Stopped at the step limit. Raise `max_steps`, or fit again from this model.",
-    Stop.STUCK: "Stopped: no step lowered the loss. Try another start, or fix a parameter.",
-    Stop.NOT_FINITE: "Stopped: the loss was not finite. Try another start, or smaller steps.",
-}
-# A model volatility is reported as unresolved if its error may exceed a hundredth of a vol point.
-_VOL_RESOLUTION = 1e-4
 
 
 def fit(
@@ -94,30 +81,15 @@ def fit(
         template, surface
     )
 
-    low, high = ranges.T
-    unit = np.where(low * high > 0, np.sqrt(np.abs(low * high)), 0.5 * (high - low))
-    if prior is not None:
-        # Sizes taken from the quotes would make the penalty depend on them.
-        roles = [
-            kind.parameters()[name].role is not None for name, _ in element_names(template).values()
-        ]
-        unit = np.where(roles, np.maximum(parameter_values(prior), 1e-3), unit)
+    unit = typical_sizes(template, ranges, prior)
     coordinates = make_coordinates(template, fixed or {}, bounds or {}, unit)
     setup = Setup(chosen, coordinates, engine)
-
-    own = optimizer is not None
-    max_steps = (5000 if own else 500) if max_steps is None else max_steps
-    tolerance = (1e-6 if own else 1e-10) if tolerance is None else tolerance
-    if max_steps < 0 or not tolerance >= 0:
-        raise ValueError(
-            f"max_steps and tolerance must be at least 0, got {max_steps} and {tolerance}."
-        )
-    search = Search(coordinates, optimizer or DEFAULT_OPTIMIZER, max_steps, tolerance, progress)
+    search = Search.of(coordinates, optimizer, max_steps, tolerance, progress)
 
     order = np.lexsort((surface.strike, surface.maturity))
     terms = Terms(*map(np.asarray, chosen.terms(surface)))
     pricer = pose(ANY_OPTION, template, surface.market, engine).engine
-    columns = _columns(surface, terms, on)
+    columns = Columns.of(surface, terms, on)
 
     def objective(quotes: np.ndarray) -> Objective:
         packed = pack(Columns(*(column[quotes] for column in columns)), pricer, len(surface))
@@ -130,25 +102,17 @@ def fit(
     else:
         weighted = order[terms.weight[order] > 0]
         thin = weighted[thinned(surface.maturity[weighted])]
-        starts = search.best_starts(objective(thin), ranges)[
-            : 1 if len(thin) == len(weighted) else None
-        ]
+        starts = search.best_starts(objective(thin), ranges)
+        if len(thin) == len(weighted):
+            starts = starts[:1]
 
-    result = _conclude(
-        search.finish(objective(order), starts), template, surface, order, terms, setup
-    )
+    run = search.finish(objective(order), starts)
+    result = Fit(**vars(conclude(run, template, surface, order, terms, setup)))
     if traced is surface:
         return result
     return dataclasses.replace(
         result, model=build_model(template, tied_to_quotes(result.model, traced, *setup))
     )
-
-
-def _columns(surface: Surface, terms: Terms, on: Target) -> Columns:
-    forward = surface.market.forward(surface.maturity)
-    discount = surface.market.discount(surface.maturity) if on == "price" else 1.0
-    quoted, scale = terms.quoted / discount, terms.scale * discount
-    return Columns(surface.strike, surface.maturity, forward, quoted, scale, terms.weight)
 
 
 def _concrete(surface: Surface) -> Surface:
@@ -162,51 +126,3 @@ def _concrete(surface: Surface) -> Surface:
             "loop is compiled already. For a loop of your own, use `residuals`."
         )
     return jax.tree.map(np.asarray, values)
-
-
-def _conclude(
-    run: Run, model: Model, surface: Surface, order: np.ndarray, terms: Terms, setup: Setup
-) -> Fit:
-    """Put a run's results back in the surface's order, and judge them."""
-    vols, vol_errors, errors = unpack(np.asarray(run.last.quotes), len(surface))[
-        :, np.argsort(order)
-    ]
-    values, information = np.asarray(run.best.values), np.asarray(run.last.information)
-    uncertainty = assess(
-        list(element_names(model)),
-        values,
-        setup.coordinates,
-        information,
-        errors,
-        terms.weight,
-        setup.loss.cost,
-    )
-
-    stop, warnings = Stop(int(run.stop)), uncertainty.warnings
-    converged, message = stop in (Stop.CONVERGED, Stop.FLAT), _MESSAGES[stop]
-    if failed := np.count_nonzero(~np.isfinite(vol_errors)):
-        converged, message = False, f"The engine could not price {failed} quotes at the last model."
-    elif floored := np.count_nonzero(vol_errors >= vols):
-        warnings.append(
-            f"The model's price is too small to resolve for {floored} far-wing quotes. Their "
-            "volatilities are upper bounds, so their errors may be larger than shown."
-        )
-    if vague := np.count_nonzero((vol_errors > _VOL_RESOLUTION) & (vol_errors < vols)):
-        warnings.append(
-            f"The engine may be off by more than 0.01 vol points on {vague} quotes, and by up to "
-            f"{100 * vol_errors[vol_errors < vols].max():.2g}."
-        )
-    return Fit(
-        model=build_model(model, values),
-        surface=surface,
-        residuals=vols - surface.implied_vol,
-        converged=converged,
-        message=message,
-        loss_history=np.asarray(run.history)[: int(run.steps)],
-        standard_errors=dict(
-            zip(element_names(model), uncertainty.standard_errors.tolist(), strict=True)
-        ),
-        correlation_matrix=uncertainty.correlation,
-        warnings=tuple(warnings),
-        setup=setup,
-    )

@@ -15,6 +15,7 @@ import platform
 import secrets
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -25,13 +26,17 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 import diffprice
+from diffprice.numerics.compiling import SMALL_STEPS, accepted
 
 _LIBRARIES = "jax", "jaxlib", "equinox", "optax", "diffrax", "numpy"
-# On JAX 0.10 the older code generator compiles in half the time. Later versions do not have it.
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_QUICK = SMALL_STEPS | {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    # The older code generator compiles in half the time, and its code is a sixth slower.
+    _QUICK["xla_cpu_use_fusion_emitters"] = False
 
 _folder: list[Path] = []
 _loaded: dict[str, Any] = {}
+_early: dict[Path, Future[Any]] = {}
 _compiling = threading.Lock()
 
 
@@ -40,9 +45,14 @@ def keep_programs_in(folder: Path) -> None:
     _folder[:] = [folder]
 
 
+def are_kept() -> bool:
+    """Whether this process keeps its programs."""
+    return bool(_folder) and jax.default_backend() == "cpu"
+
+
 def run_kept(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, where `name` tells it from any other, and JAX can trace it."""
-    if not _folder or jax.default_backend() != "cpu":
+    if not are_kept():
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     leaves = [np.asarray(leaf) for leaf in leaves]
@@ -51,8 +61,19 @@ def run_kept(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     if key not in _loaded:
         path = _folder[0] / f"{key}.program"
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
-        _loaded[key] = _read(path) or _written(_compiled(flat.lower(*leaves)), path)
+        found = _early.pop(path).result() if path in _early else _read(path)
+        with contextlib.suppress(OSError):
+            os.utime(path)
+        _loaded[key] = found or _written(_compiled(flat.lower(*leaves)), path)
     return _loaded[key](*leaves)
+
+
+def read_ahead(name: str) -> None:
+    """Start to load the program of this name that was used last, which is likely to be wanted."""
+    with contextlib.suppress(OSError):
+        if are_kept() and (paths := list(_folder[0].glob(f"{name}*.program"))):
+            latest = max(paths, key=lambda path: path.stat().st_mtime_ns)
+            _early[latest] = ThreadPoolExecutor(1).submit(_read, latest)
 
 
 @functools.cache
@@ -74,7 +95,7 @@ def _compiled(lowered: Any) -> Any:
         usual = jax.config.values[setting]
         jax.config.update(setting, math.inf)
         try:
-            return lowered.compile(_QUICK)
+            return lowered.compile(accepted(_QUICK))
         finally:
             jax.config.update(setting, usual)
 
@@ -84,8 +105,8 @@ def _read(path: Path) -> Any:
     with contextlib.suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            # Lowering any LAPACK call is what loads that library.
-            jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+            if b"lapack" in content:  # Lowering any call to that library is what loads it.
+                jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
             return serialize_executable.deserialize_and_load(*pickle.loads(content[32:]))
     return None
 

@@ -128,6 +128,8 @@ def check_domain(value: Any, domain: Domain, name: str) -> None:
     if isinstance(value, Tracer):
         return
     array = np.asarray(value)
+    if not array.ndim and domain.contains(array.item()):  # Ten times quicker than NumPy.
+        return
     inside = domain.contains(array)
     if not inside.all():
         index = np.unravel_index(np.argmin(inside), array.shape)
@@ -147,7 +149,7 @@ def check_count(value: Any, name: str, least: int, most: int) -> None:
 
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     """Raise `ValueError` unless this is one of some words."""
-    if value not in choices:
+    if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
@@ -176,11 +178,10 @@ class Checked(eqx.Module):
         self.check()
 
     def _declared(self) -> Iterator[tuple[str, Any, Domain, int]]:
-        for declared in dataclasses.fields(self):
-            about, value = declared.metadata, getattr(self, declared.name)
-            absent = value is None and isinstance(None, self.nested.get(declared.name, ()))
-            if "domain" in about and not absent:
-                yield declared.name, value, about["domain"], about["ndim"]
+        for name, domain, ndim in _numeric_fields(type(self)):
+            value = getattr(self, name)
+            if value is not None or not isinstance(None, self.nested.get(name, ())):
+                yield name, value, domain, ndim
 
     def constraints(self) -> dict[str, Any]:
         """Conditions that tie fields together, by their description."""
@@ -222,6 +223,12 @@ class Checked(eqx.Module):
     def __repr__(self) -> str:
         shown = (f"{f.name}={_show(getattr(self, f.name), f)}" for f in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@functools.cache
+def _numeric_fields(kind: type[Checked]) -> list[tuple[str, Domain, int]]:
+    declared = (f for f in dataclasses.fields(kind) if "domain" in f.metadata)
+    return [(f.name, f.metadata["domain"], f.metadata["ndim"]) for f in declared]
 
 
 def _show(value: Any, declared: dataclasses.Field[Any]) -> str:

@@ -1,6 +1,7 @@
 """The verbs `evaluate` and `price`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,9 @@ from diffprice.engines.selection import select_engine
 from diffprice.fields import broadcast_shape
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
+from diffprice.numerics.compiling import for_small_steps
+
+_Answer = TypeVar("_Answer")
 
 _REMEDIES = {
     Status.INVALID_INPUT: "an input is outside its domain. Check the values that were traced",
@@ -67,7 +71,7 @@ def evaluate(
     Returns:
         `.value`, `.error`, `.ok` and `.status`, each with the broadcast shape of the inputs.
     """
-    return solve(pose(contract, model, market, engine))
+    return _run(solve, pose(contract, model, market, engine))
 
 
 def price(
@@ -80,7 +84,7 @@ def price(
             its derivatives are NaN instead.
     """
     problem = pose(contract, model, market, engine)
-    value, status = trusted_value(problem)
+    value, status = _run(trusted_value, problem)
     raise_on_failure(status, problem)
     return value
 
@@ -129,6 +133,13 @@ def pose(
     check_assets(model, market)
     engine = select_engine(contract, model, market, engine)
     return Problem(contract, model, market, engine, engine.prepare(contract))
+
+
+def _run(verb: Callable[[Problem], _Answer], problem: Problem) -> _Answer:
+    """Call a jitted function of a problem, compiled as suits the engine."""
+    # With a model for each option, the steps are as wide as the book.
+    small = problem.engine.small_steps and not any(problem.model.field_shapes().values())
+    return (for_small_steps(verb) if small else verb)(problem)
 
 
 @jax.jit

@@ -30,8 +30,10 @@ def run(arguments: argparse.Namespace) -> int:
     from calibrate.calibration import fit
     from calibrate.catalogue import model_named
     from calibrate.files import to_json
+    from calibrate.programs import read_ahead
     from calibrate.report import summary
 
+    read_ahead("minimise")
     started = time.perf_counter()
     model, settings = model_named(arguments.model), fit_settings(arguments)
     check_outputs([arguments.file], [arguments.save, arguments.report])

@@ -1,6 +1,7 @@
 """Parsing the command line, and turning failures into exit codes."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ from calibrate.cli import calibrate, hedge, history, price, quotes
 from calibrate.cli.console import say
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
+# Importing and tracing make millions of objects, nearly all of which stay in use.
+_OBJECTS_PER_COLLECTION = 500_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,11 +35,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (calibrate, quotes, price, history, hedge):
-        command = commands.add_parser(
+        subcommand = commands.add_parser(
             module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__
         )
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        module.add_arguments(subcommand)
+        subcommand.set_defaults(run=module.run)
     return parser
 
 
@@ -65,3 +68,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f"error: {error}")
         return _BAD_INPUT
     return code
+
+
+def command() -> NoReturn:
+    """`main` as a process of its own, which is a second shorter for not tidying its memory."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    code = main()
+    gc.freeze()
+    sys.exit(code)

@@ -1,6 +1,7 @@
 """The map between a model's parameters and the unconstrained numbers that an optimiser moves."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -111,7 +112,7 @@ def element_names(model: Parametrised) -> dict[str, tuple[str, tuple[int, ...]]]
     return {
         name + (str(list(index)) if index else ""): (name, index)
         for name in model.parameters()
-        for index in np.ndindex(np.shape(getattr(model, name)))
+        for index in itertools.product(*map(range, np.shape(getattr(model, name))))
     }
 
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from calibrate.fitting.coordinates import Coordinates
 from calibrate.fitting.objective import Evaluation, Objective
-from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER, LONGEST_STEP, NOISE, select
+from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER, LONGEST_STEP, NOISE, diagonal_of, select
+from diffprice.numerics.elimination import inverse_cholesky
 
 _Scalar = Float[Array, ""]
 _Vector = Float[Array, " parameters"]
@@ -126,8 +127,8 @@ def _evaluate(
     loss = jnp.where(jnp.isfinite(found.loss + jnp.sum(curvature)), found.loss, jnp.inf)
 
     # What a Gauss-Newton step of bounded length would gain. It does not depend on any scale.
-    ridge = jnp.abs(gradient) / LONGEST_STEP + 1e-13 * jnp.diag(curvature) + 1e-200
-    remaining = 0.5 * gradient @ jnp.linalg.solve(curvature + jnp.diag(ridge), gradient)
+    ridge = jnp.abs(gradient) / LONGEST_STEP + 1e-13 * diagonal_of(curvature) + 1e-200
+    remaining = 0.5 * jnp.sum((inverse_cholesky(curvature + jnp.diag(ridge)) @ gradient) ** 2)
     return Point(x, values, loss, remaining, found.blur), gradient, curvature, found
 
 
@@ -137,12 +138,13 @@ def _record(run: Run, point: Point, is_default: bool) -> Run:
     is_best = (point.loss <= old.loss * (1 + NOISE)) & (point.loss < jnp.inf) | (run.steps == 0)
     progress = (point.loss < old.loss * (1 - NOISE)) | (point.remaining < 0.5 * old.remaining)
     best = select(is_best, point, old)
+    # The default optimiser goes back from a point that is worse, and others carry on from it.
+    reached = best.loss if is_default else point.loss
     return run._replace(
         best=best,
         steps=run.steps + 1,
         idle=jnp.where(is_best & progress, 0, run.idle + 1),
-        # The default optimiser goes back from a point that is worse, and others carry on from it.
-        history=run.history.at[run.steps].set(best.loss if is_default else point.loss),
+        history=lax.dynamic_update_index_in_dim(run.history, reached, run.steps, 0),
         ended_on_best=is_best,
     )
 
@@ -162,4 +164,7 @@ def _judge(run: Run, point: Point, max_steps: int, tolerance: float, is_default:
         Stop.FLAT: is_default & (run.steps > _FLAT_STEPS) & (earlier <= loss * (1 + slight)),
         Stop.STEP_LIMIT: run.steps > max_steps,
     }
-    return jnp.select(list(reasons.values()), list(map(int, reasons)), Stop.RUNNING.value)
+    stop = jnp.array(Stop.RUNNING.value)
+    for reason, holds in reversed(reasons.items()):
+        stop = jnp.where(holds, reason.value, stop)
+    return stop

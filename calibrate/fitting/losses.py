@@ -15,7 +15,7 @@ from calibrate.fitting.coordinates import build_model, element_names, parameter_
 from calibrate.surface import Surface, out_of_the_money
 from diffprice.black.formula import black_vega
 from diffprice.engines.base import Engine
-from diffprice.fields import NON_NEGATIVE, POSITIVE, as_float64, check_domain
+from diffprice.fields import NON_NEGATIVE, POSITIVE, as_float64, check_choice, check_domain
 from diffprice.models.base import Model
 from diffprice.pricing import pose, require
 
@@ -78,8 +78,8 @@ class Loss:
 
     def checked(self, model: Model, surface: Surface) -> "Loss":
         """Raise `ValueError` for a choice that makes no sense, and convert the weights."""
-        require_choice("loss", self.kind, get_args(Kind))
-        require_choice("on", self.on, get_args(Target))
+        check_choice(self.kind, "loss", get_args(Kind))
+        check_choice(self.on, "on", get_args(Target))
         check_domain(self.huber_width, POSITIVE, "huber_width")
         check_domain(self.feller, NON_NEGATIVE, "feller")
         check_domain(self.prior_weight, NON_NEGATIVE, "prior_weight")
@@ -92,7 +92,7 @@ class Loss:
                 f"`prior` must be a {type(model).__name__} of the same shape, got {self.prior}."
             )
         if isinstance(self.weights, str):
-            require_choice("weights", self.weights, ("spread", "vega"))
+            check_choice(self.weights, "weights", ("spread", "vega"))
             if self.weights == "spread" and np.isnan(surface.ask_vol - surface.bid_vol).all():
                 raise ValueError(
                     "Weights by spread need bids and asks, and these quotes have none."
@@ -140,12 +140,6 @@ class Loss:
         return Penalty(math.sqrt(self.feller), parameter_values(self.prior), pull)
 
 
-def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    """Raise a `ValueError` that lists the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"`{name}` must be one of {', '.join(choices)}; got {value!r}.")
-
-
 @functools.partial(jax.jit, static_argnums=(5, 6, 7))
 def _scaled(
     strike: _Quotes,
@@ -190,7 +184,7 @@ def residuals(
     engine fails.
     """
     require(surface, Surface, "surface", "read_quotes(path)")
-    require_choice("on", on, get_args(Target))
+    check_choice(on, "on", get_args(Target))
     option = dp.European(surface.strike, surface.maturity)
     problem = pose(option, model, surface.market, engine)
     return _residuals(*problem, surface.implied_vol, on)

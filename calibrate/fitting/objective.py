@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, Int
 
 import diffprice as dp
 from calibrate.fitting.coordinates import build_model
-from calibrate.fitting.losses import Cost, Penalty, Target, in_units
-from calibrate.surface import out_of_the_money
+from calibrate.fitting.losses import Cost, Penalty, Target, Terms, in_units
+from calibrate.programs import are_kept
+from calibrate.surface import Surface, out_of_the_money
 from diffprice.engines.base import Engine
 from diffprice.models.base import Model
 
@@ -55,6 +56,14 @@ class Columns(NamedTuple):
     quoted: Any
     scale: Any
     weight: Any
+
+    @classmethod
+    def of(cls, surface: Surface, terms: Terms, on: Target) -> "Columns":
+        """In the surface's order."""
+        forward = surface.market.forward(surface.maturity)
+        discount = surface.market.discount(surface.maturity) if on == "price" else 1.0
+        quoted, scale = terms.quoted / discount, terms.scale * discount
+        return cls(surface.strike, surface.maturity, forward, quoted, scale, terms.weight)
 
 
 class Objective(eqx.Module):
@@ -109,7 +118,7 @@ class Objective(eqx.Module):
                 total.gradient + jacobian @ (weight * error),
                 total.curvature + (jacobian * weight[None]) @ jacobian.T,
                 total.information + (jacobian * block.weight[None]) @ jacobian.T,
-                total.quotes.at[index].set(report),
+                lax.dynamic_update_index_in_dim(total.quotes, report, index, 0),
                 total.blur + block.weight @ self.cost(blur) / self.count,
             )
 
@@ -131,7 +140,9 @@ class Objective(eqx.Module):
 def pack(columns: Columns, engine: Engine[Any, Any], room: int) -> tuple[Any, Any, Any]:
     """The first three fields of an `Objective`, from sorted quotes, in arrays for `room` quotes."""
     count = len(columns.strike)
-    blocks, size = (1, _SMALL_BLOCK) if room <= _SMALL_BLOCK else (_FEWEST_BLOCKS, _BLOCK)
+    # The command line would rather lose milliseconds than compile a second program.
+    small = room <= _SMALL_BLOCK and not are_kept()
+    blocks, size = (1, _SMALL_BLOCK) if small else (_FEWEST_BLOCKS, _BLOCK)
     while blocks * size < room:
         blocks *= 4
     used = math.ceil(count / size)

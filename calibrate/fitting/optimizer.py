@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+from diffprice.numerics.elimination import inverse_cholesky
+
 _Scalar = Float[Array, ""]
 _Vector = Float[Array, " parameters"]
 _Matrix = Float[Array, "parameters parameters"]
@@ -41,8 +43,10 @@ class _State(NamedTuple):
     damping: _Scalar
     predicted: _Scalar
     """The fall in the loss that the last step should have brought."""
-    factor: _Matrix
-    """The Cholesky factor of the metric at the last restart."""
+    whitening: _Matrix
+    """The inverse Cholesky factor of the metric at the last restart."""
+    whitened: _Vector
+    """Where the last step led, in the whitened coordinates."""
     age: Int[Array, ""]
     lbfgs: Any
 
@@ -50,9 +54,8 @@ class _State(NamedTuple):
 def _init(x: Any) -> _State:
     identity = jnp.eye(len(x))
     anchor = _Point(x, jnp.array(jnp.inf), jnp.zeros_like(x), identity)
-    return _State(
-        anchor, jnp.array(_FIRST_DAMPING), jnp.array(1.0), identity, jnp.array(0), _LBFGS.init(x)
-    )
+    damping, predicted = jnp.array(_FIRST_DAMPING), jnp.array(1.0)
+    return _State(anchor, damping, predicted, identity, x, jnp.array(0), _LBFGS.init(x))
 
 
 def _update(
@@ -72,22 +75,29 @@ def _update(
 
     bending = (gradient - state.anchor.gradient) @ (params - state.anchor.x)
     restart = ~accepted | (fall > _FAR * value) | (bending <= 0) | (state.age > _MEMORY)
-    factor = jnp.where(restart, jnp.linalg.cholesky(_metric(anchor, damping)), state.factor)
+    whitening = jnp.where(restart, inverse_cholesky(_metric(anchor, damping)), state.whitening)
     memory = select(restart, _LBFGS.init(params), state.lbfgs)
+    whitened = jnp.where(restart, 0.0, state.whitened)
 
-    whitening = jnp.linalg.inv(factor)
-    direction, memory = _LBFGS.update(whitening @ anchor.gradient, memory, factor.T @ anchor.x)
-    step = -whitening.T @ direction
-    step = step * jnp.minimum(1.0, LONGEST_STEP / jnp.max(jnp.abs(step)))
+    direction, memory = _LBFGS.update(whitening @ anchor.gradient, memory, whitened)
+    step = -direction @ whitening
+    share = jnp.minimum(1.0, LONGEST_STEP / jnp.max(jnp.abs(step)))
+    step, whitened = share * step, whitened - share * direction
     predicted = -step @ (anchor.gradient + 0.5 * anchor.curvature @ step)
     age = jnp.where(restart, 1, state.age + 1)
-    return anchor.x + step - params, _State(anchor, damping, predicted, factor, age, memory)
+    following = _State(anchor, damping, predicted, whitening, whitened, age, memory)
+    return anchor.x + step - params, following
 
 
 def _metric(point: _Point, damping: _Scalar) -> _Matrix:
-    diagonal = jnp.diag(point.curvature)
+    diagonal = diagonal_of(point.curvature)
     ridge = damping * (diagonal + 0.01 * jnp.mean(diagonal))
     return point.curvature + jnp.diag(ridge + 1e-200)
+
+
+def diagonal_of(matrix: _Matrix) -> _Vector:
+    """As a slice, which XLA fuses where it would not fuse `jnp.diag`'s gather."""
+    return matrix.ravel()[:: len(matrix) + 1]
 
 
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:

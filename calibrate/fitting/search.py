@@ -1,8 +1,8 @@
 """Running the loop from one start or from several."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
 from calibrate.fitting.starts import starting_points
 from calibrate.programs import run_kept
 from diffprice.models.base import NumericalModel
+from diffprice.numerics.compiling import for_small_steps
 
 _Point = Float[np.ndarray, " parameters"]
 
@@ -38,13 +39,36 @@ class Search:
     tolerance: float
     progress: Callable[[str], None]
 
+    @classmethod
+    def of(
+        cls,
+        coordinates: Coordinates,
+        optimizer: optax.GradientTransformation | None,
+        max_steps: int | None,
+        tolerance: float | None,
+        progress: Callable[[str], None],
+    ) -> "Search":
+        """From the arguments of `fit`, whose defaults depend on the optimiser."""
+        own = optimizer is not None
+        max_steps = (5000 if own else 500) if max_steps is None else max_steps
+        tolerance = (1e-6 if own else 1e-10) if tolerance is None else tolerance
+        if max_steps < 0 or not tolerance >= 0:
+            raise ValueError(
+                f"max_steps and tolerance must be at least 0, got {max_steps} and {tolerance}."
+            )
+        return cls(coordinates, optimizer or DEFAULT_OPTIMIZER, max_steps, tolerance, progress)
+
     def run(self, objective: Objective, start: _Point, max_steps: int, tolerance: float) -> Run:
         """One loop, with the result on the host."""
         capacity = max(_FEWEST_HISTORY_SLOTS, self.max_steps + 1)
         arguments = objective, self.coordinates, start, int(max_steps), float(tolerance)
-        loop = functools.partial(minimise, optimizer=self.optimizer, capacity=capacity)
+
+        def loop(*arguments: Any) -> Run:
+            compiled = for_small_steps(minimise, "optimizer", "capacity")
+            return compiled(*arguments, optimizer=self.optimizer, capacity=capacity)
+
         if self.optimizer is DEFAULT_OPTIMIZER:
-            loop = functools.partial(run_kept, f"minimise{capacity}", loop)
+            return jax.tree.map(np.asarray, run_kept(f"minimise{capacity}", loop, *arguments))
         return jax.tree.map(np.asarray, loop(*arguments))
 
     def finish(self, objective: Objective, starts: list[_Point]) -> Run:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-from calibrate.fitting.coordinates import Coordinates
+from calibrate.fitting.coordinates import Coordinates, element_names, parameter_values
 from calibrate.surface import Surface
 from diffprice.models.base import Model, Parameter
 
@@ -43,6 +43,19 @@ def template_and_ranges(model: type[Model] | Model, surface: Surface) -> tuple[M
     if not isinstance(model, Model):
         model = model(**{name: pair.mean(axis=0) for name, pair in ends.items()}, **others)
     return model, np.concatenate([pair.reshape(2, -1).T for pair in ends.values()])
+
+
+def typical_sizes(
+    model: Model, ranges: _Ranges, prior: Model | None
+) -> Float[np.ndarray, " parameters"]:
+    """The unit in which each of a model's numbers is measured."""
+    low, high = ranges.T
+    unit = np.where(low * high > 0, np.sqrt(np.abs(low * high)), 0.5 * (high - low))
+    if prior is None:
+        return unit
+    # Sizes taken from the quotes would make the prior's penalty depend on them.
+    roles = [model.parameters()[name].role is not None for name, _ in element_names(model).values()]
+    return np.where(roles, np.maximum(parameter_values(prior), 1e-3), unit)
 
 
 def typical_range(parameter: Parameter, levels: dict[str, float]) -> tuple[float, float]:

@@ -85,6 +85,9 @@ class Engine(Checked, Generic[ContractType, ModelType]):
     side_by_side: ClassVar[int | None] = None
     """How many options that share no work are priced at once, if there is a limit."""
 
+    small_steps: ClassVar[bool] = False
+    """Whether it loops over small arrays, however many options there are."""
+
     presumed: ClassVar[bool] = True
     """Whether it can be the default where `covers` turns on values that are being traced."""
 

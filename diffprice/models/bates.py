@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.special import comb, factorial
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Powers, Time, parameter
@@ -107,7 +107,9 @@ class SVCJ(LognormalJumps, SquareRootVariance):
         """`E[(J + jump_rho V)**n V**m]` by the binomial theorem, with `E[V**k] = k! mean**k`."""
         k, mean = np.arange(n.max() + 1), self.variance_jump_mean
         normal = self.jump_moments(k)[np.maximum(n[:, None] - k, 0)]
-        ways = comb(n[:, None], k) * factorial(np.minimum(k, n[:, None]) + m[:, None])
+        ways = scipy.special.comb(n[:, None], k) * scipy.special.factorial(
+            np.minimum(k, n[:, None]) + m[:, None]
+        )
         mixed = (ways * normal) @ all_powers(self.jump_rho * mean, len(k))
         return mixed * all_powers(mean, m.max() + 1)[m]
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
-from scipy.special import comb
 
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialProcess
 from diffprice.numerics.autodiff import without_slope
@@ -75,7 +75,7 @@ def build_generator(characteristics: Characteristics, wanted: Monomials) -> Gene
     proper = terms.monomials[term, -1] == 0
     term, column = term[proper], column[proper]
     row = _position(basis, basis[column] - terms.orders[term] + terms.monomials[term, :-1])
-    factor = np.prod(comb(basis[column], terms.orders[term]), axis=1)
+    factor = np.prod(scipy.special.comb(basis[column], terms.orders[term]), axis=1)
 
     size = len(basis)
     keys = np.append(row * size + column, np.arange(size) * (size + 1))

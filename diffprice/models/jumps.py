@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
-from scipy.special import comb, factorial2
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Model, Time, parameter
@@ -18,9 +18,9 @@ from diffprice.numerics.variates import poisson
 def normal_moments(mean: Array, deviation: Array, powers: Int[np.ndarray, " count"]) -> Array:
     """Those of a normal variable."""
     n = np.arange(powers.max() + 1)
-    standard = np.where(n % 2, 0.0, factorial2(np.maximum(n - 1, 1)))
+    standard = np.where(n % 2, 0.0, scipy.special.factorial2(np.maximum(n - 1, 1)))
     means, spread = all_powers(mean, len(n)), all_powers(deviation, len(n))
-    terms = comb(n[:, None], n) * standard * means[np.maximum(n[:, None] - n, 0)]
+    terms = scipy.special.comb(n[:, None], n) * standard * means[np.maximum(n[:, None] - n, 0)]
     return jnp.dot(terms, spread)[powers]
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from diffprice.models.stepping import Factors, Move, Paths, Scalar
 from diffprice.numerics.decay import decay_share
-from diffprice.numerics.loops import stored
+from diffprice.numerics.fusion import stored
 from diffprice.numerics.variates import QuadraticExponential
 
 # This share of the variance stays the price's own, so that Greeks exist at a correlation of 1.

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from diffprice.numerics.fusion import stored
 from diffprice.numerics.polynomial import estrin
 from diffprice.numerics.trigonometry import arctan2, sin_cos
 
@@ -48,7 +49,7 @@ def reciprocal(z: _Complex) -> _Complex:
     return lax.complex(z.real * scale, -z.imag * scale)
 
 
-@_holomorphic(lambda _, value: value)
+@_holomorphic(lambda _, value: stored(value))
 def exp(z: _Complex) -> _Complex:
     """`e**z`."""
     sine, cosine = sin_cos(z.imag)

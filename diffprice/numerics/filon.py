@@ -10,6 +10,7 @@ own smoothness alone, and one set serves every `k`, however large.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,13 +19,14 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex, Float
 
+from diffprice.numerics.fusion import stored_with_slopes
 from diffprice.numerics.polynomial import horner
 from diffprice.numerics.trigonometry import sin_cos
 
 _Panelwise = Float[Array, "panels rows"]
 _Frequencies = Float[Array, "rows frequencies"]
-Coefficients = Float[Array, "panels rows 32"]
-"""The real parts of a panel's Legendre coefficients, then the imaginary parts."""
+Coefficients = Float[Array, "panels rows 2 16"]
+"""The real and imaginary parts of a panel's Legendre coefficients."""
 
 _ORDER = 16
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
@@ -55,16 +57,17 @@ def node_offsets(radius: _Panelwise) -> Float[Array, "panels rows 16"]:
 
 def interpolate(samples: Complex[Array, "panels rows 16"]) -> Coefficients:
     """The polynomial through each panel's samples."""
-    # A complex product: to split the samples first, XLA would compute them twice, unvectorised.
-    coefficients = samples @ _TO_LEGENDRE.astype(complex)
-    return jnp.concatenate([coefficients.real, coefficients.imag], axis=-1)
+    # A real product is three times quicker. XLA would compute the samples again for each part.
+    samples = stored_with_slopes(samples)
+    return jnp.stack([samples.real, samples.imag], axis=-2) @ _TO_LEGENDRE
 
 
 def size_and_error(coefficients: Coefficients, radius: _Panelwise) -> tuple[_Panelwise, _Panelwise]:
     """Roughly each panel's integral of the modulus, and its error at any frequency."""
     pairs = np.zeros((_ORDER, 3))
     pairs[:2, 0] = pairs[-4:-2, 1] = pairs[-2:, 2] = 1
-    leading, earlier, last = jnp.unstack(jnp.abs(coefficients) @ np.tile(pairs, (2, 1)), axis=-1)
+    sizes = jnp.abs(coefficients).reshape(*radius.shape, -1)
+    leading, earlier, last = jnp.unstack(sizes @ np.tile(pairs, (2, 1)), axis=-1)
     decay = jnp.where(last < earlier, jnp.sqrt(last / earlier), 1.0)
     # The first term left out adds 2 |j_16| < 0.11 times its coefficient; the rest is margin.
     return 2 * radius * leading, 0.2 * radius * last * decay
@@ -74,6 +77,7 @@ def _to_power_series() -> np.ndarray:
     """Map coefficients to three complex polynomials, whose sum is that of `2 i**n a_n j_n(w)`.
 
     For small `w` it is `series(w)`. Otherwise it is `(sine(1/w) sin(w) + cosine(1/w) cos(w)) / w`.
+    The map is real: it leaves out the factor `i` of the terms that come from odd `n`.
     """
     series = np.zeros((_ORDER, _SERIES_TERMS))
     for n in range(_ORDER):
@@ -87,12 +91,12 @@ def _to_power_series() -> np.ndarray:
         for table in (sine, cosine):
             table[n + 1] = (2 * n + 1) * np.roll(table[n], 1) - table[n - 1]
 
-    weights = np.array([2 * (1, 1j, -1, -1j)[n % 4] for n in range(_ORDER)])
-    matrix = weights[:, None] * np.hstack([series, sine, cosine])
-    return np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
+    signs = np.resize([2, 2, -2, -2], _ORDER)
+    return signs[:, None] * np.hstack([series, sine, cosine])
 
 
 _TO_POWER_SERIES = _to_power_series()
+_LACKS_I = _TO_POWER_SERIES[1::2].any(axis=0)
 
 
 class Integrand(NamedTuple):
@@ -104,7 +108,8 @@ class Integrand(NamedTuple):
     @classmethod
     def of(cls, coefficients: Coefficients, panels: Panels) -> "Integrand":
         """From the Legendre coefficients on each panel."""
-        return cls((coefficients * panels.radius[..., None]) @ _TO_POWER_SERIES, panels)
+        polynomials = (coefficients * panels.radius[..., None, None]) @ _TO_POWER_SERIES
+        return cls(polynomials.reshape(*panels.radius.shape, -1), panels)
 
 
 # XLA fuses this body into one vectorised loop, but not a batch of it: that runs five times slower.
@@ -122,14 +127,15 @@ def integrate(integrand: Integrand, k: _Frequencies) -> _Frequencies:
     inverse, (sin_w, cos_w) = 1 / w, sin_cos(w)
     terms = jnp.split(polynomials, polynomials.shape[-1], axis=-1)
 
-    def part(terms: list[Array]) -> Array:
+    def part(terms: Sequence[Array]) -> Array:
         series, sine, cosine = terms[:_SERIES_TERMS], terms[_SERIES_TERMS:-_ORDER], terms[-_ORDER:]
         closed = (horner(sine, inverse) * sin_w + horner(cosine, inverse) * cos_w) * inverse
         return jnp.where(jnp.abs(w) < _SERIES_BELOW, horner(series, w), closed)
 
     sin_phase, cos_phase = sin_cos(k[None] * centre)
-    half = len(terms) // 2
-    by_panel = part(terms[:half]) * cos_phase + part(terms[half:]) * sin_phase
+    pairs = zip(terms[: len(_LACKS_I)], terms[len(_LACKS_I) :], _LACKS_I, strict=True)
+    real, imaginary = zip(*((-b, a) if lacks_i else (a, b) for a, b, lacks_i in pairs), strict=True)
+    by_panel = part(real) * cos_phase + part(imaginary) * sin_phase
     # A product, because XLA's `sum` would swallow the loop above and not vectorise it.
     return (jnp.ones(len(w)) @ by_panel.reshape(len(w), -1)).reshape(k.shape)
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Complex, Float
-from scipy.special import comb
 
 # Aliasing is exp(-_SHIFT) of the function at three times the point; rounding grows as its root.
 _SHIFT, _AVERAGED = 25.0, 24
@@ -31,5 +31,5 @@ def invert_laplace(
 
 def _euler_weights(k: np.ndarray, whole: int) -> np.ndarray:
     """Those that take a binomial average of the partial sums from `whole` terms on."""
-    shares = comb(_AVERAGED, np.arange(_AVERAGED + 1)) / 2.0**_AVERAGED
+    shares = scipy.special.comb(_AVERAGED, np.arange(_AVERAGED + 1)) / 2.0**_AVERAGED
     return 1 - np.append(0.0, np.cumsum(shares))[np.clip(k - whole + 1, 0, _AVERAGED + 1)]

@@ -1,4 +1,4 @@
-"""Loops: one whose length is data yet has derivatives in every mode, and a hint to XLA."""
+"""A loop whose length is data, and that yet has derivatives in every mode."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Int
 
 _State = TypeVar("_State")
 
@@ -53,12 +53,3 @@ def repeat(
         jnp.arange(0, most, width),
         state,
     )
-
-
-@jax.custom_jvp
-def stored(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
-    """`x`, computed once. XLA stores a quotient, but repeats cheaper work for each use."""
-    return x / jnp.where(x.real < jnp.inf, 1, 2).astype(x.dtype)
-
-
-stored.defjvps(lambda tangent, *_: tangent)

@@ -4,8 +4,8 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import ndtr, ndtri
 
 _PATHS_PER_CELL = 64
 
@@ -21,11 +21,14 @@ class Quantiser(NamedTuple):
 def normal_quantiser(count: int) -> Quantiser:
     """The points with the least mean squared distance to a standard normal: their cells' means."""
     # Optimal points have a density that is the cube root of the law's.
-    x = np.sqrt(3) * ndtri((np.arange(count) + 0.5) / count)
+    x = np.sqrt(3) * scipy.special.ndtri((np.arange(count) + 0.5) / count)
     shares = np.ones(count)
     for step in range(60):
         edges = np.concatenate([[-np.inf], 0.5 * (x[1:] + x[:-1]), [np.inf]])
-        shares, height = np.diff(ndtr(edges)), np.exp(-0.5 * edges**2) / np.sqrt(2 * np.pi)
+        shares, height = (
+            np.diff(scipy.special.ndtr(edges)),
+            np.exp(-0.5 * edges**2) / np.sqrt(2 * np.pi),
+        )
         # Lloyd's steps come near, and Newton's finish.
         link = 0.25 * np.diff(x) * height[1:-1] * (step >= 40)
         curvature = np.diag(shares - np.append(link, 0) - np.append(0, link))
@@ -36,9 +39,7 @@ def normal_quantiser(count: int) -> Quantiser:
 
 def sobol_points(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
     """Scrambled Sobol points in the open unit cube, the same on every call."""
-    from scipy.stats import qmc  # It takes half a second to import.
-
-    points = qmc.Sobol(dimension, rng=np.random.default_rng(0)).random_base2(
+    points = scipy.stats.qmc.Sobol(dimension, rng=np.random.default_rng(0)).random_base2(
         (count - 1).bit_length()
     )
     return points[:count] + 2.0**-31
@@ -65,4 +66,4 @@ def brownian_cells(
     variances, shapes = np.linalg.eigh(np.minimum.outer(times, times))
     increments = np.diff(shapes * np.sqrt(variances), axis=0, prepend=0)[:, ::-1]
     rotation = np.linalg.qr(np.tri(motions))[0]
-    return np.einsum("sp,mn,pncq->smcq", increments, rotation, ndtri(uniform))
+    return np.einsum("sp,mn,pncq->smcq", increments, rotation, scipy.special.ndtri(uniform))

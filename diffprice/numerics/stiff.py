@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
-from scipy.special import eval_laguerre
 
 _Matrices = Complex[Array, "batch n n"]
 _Vectors = Complex[Array, "batch n"]
@@ -13,7 +12,7 @@ _Vectors = Complex[Array, "batch n"]
 # With R = 1 / (1 - pole x), exp(x) is R times the sum of Laguerre(k, 1 / pole) (1 - R)**k. Nine
 # terms at this pole stay within 1 on the whole left half-plane, and vanish at infinity.
 _POLE = 0.2
-_SERIES = eval_laguerre(np.arange(9), 1 / _POLE).reshape(3, 3)
+_SERIES = np.polynomial.laguerre.lagvander(1 / _POLE, 8).reshape(3, 3)
 _SQUARINGS, _PRODUCTS = 3, 4
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
-from scipy.special import gammaln
 
 _RADII = 1e4 * 0.93 ** np.arange(200)
 # Circles stay two radii inside the strip, so that aliasing is below 0.865**256, or 1e-16.
@@ -34,5 +34,5 @@ def derivatives_at_zero(
     values = function((radius[:, None] * np.exp(1j * _ANGLES)[None]).ravel())
     waves = np.exp(-1j * np.outer(orders, _ANGLES))
     mean = (values.reshape(waves.shape) * waves).real.mean(axis=1)
-    scale = jnp.exp(gammaln(orders + 1.0) - orders * jnp.log(radius))
+    scale = jnp.exp(scipy.special.gammaln(orders + 1.0) - orders * jnp.log(radius))
     return mean * scale * jnp.where(inside.any(), 1.0, jnp.nan)

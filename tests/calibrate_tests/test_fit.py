@@ -289,7 +289,7 @@ def test_residuals_serve_a_loop_of_ones_own():
         ({"fixed": {"rho": 2}}, r"Fixed rho .* \[-1, 1\], got 2"),
         ({"bounds": {"rho": (2, 3)}}, "no room for rho"),
         ({"fixed": {"kappa": 9}, "bounds": {"kappa": (0, 5)}}, "outside its bounds"),
-        ({"loss": "cubic"}, "squared, relative, absolute, huber"),
+        ({"loss": "cubic"}, "'squared', 'relative', 'absolute', 'huber'"),
         ({"weights": "spread"}, "need bids and asks"),
         ({"weights": [1, 2]}, "each of the 27 quotes"),
         ({"prior": dp.BlackScholes(0.2)}, "must be a Heston"),

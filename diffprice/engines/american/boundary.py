@@ -15,8 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from diffprice.numerics import elimination
+from diffprice.numerics.fusion import stored
 from diffprice.numerics.logarithm import log
-from diffprice.numerics.loops import stored
 from diffprice.numerics.mills import upper_tail
 
 _Scalar = Float[Array, ""]
@@ -178,7 +179,10 @@ def solve_boundary(put: Put, nodes: int) -> Depths:
             functools.partial(rule.residual, fixed, guess), depths, others
         )
         direct, through = pull_back(jnp.ones(nodes))
-        inverse = _inverse(jnp.diag(direct) + _through_interpolation(through, rule.places))
+        # A bad pivot would show in `mismatch`.
+        inverse = elimination.inverse(
+            jnp.diag(direct) + _through_interpolation(through, rule.places)
+        )
         return jnp.clip(depths - inverse @ residual, 0.5 * depths, 1.5 * depths), inverse
 
     depths = lax.fori_loop(0, _SWEEPS, sweep, guess)
@@ -222,15 +226,3 @@ def _through_interpolation(slopes: Array, places: Array) -> Array:
         terms.append(2 * places * terms[-1] - terms[-2])
     moments = jnp.stack([(slopes * term).sum(axis=1) for term in terms], axis=1)
     return moments @ _chebyshev(len(places))[1]
-
-
-def _inverse(matrix: Array) -> Array:
-    """Gauss-Jordan, which vectorises over options. A bad pivot would show in `mismatch`."""
-
-    def eliminate(k: Array, a: Array) -> Array:
-        unit = jnp.arange(len(a)) == k
-        row = jnp.where(unit, 1.0, a[k]) / a[k, k]
-        rest = jnp.where(unit[None], 0.0, a) - a[:, k, None] * row[None]
-        return jnp.where(unit[:, None], row[None], rest)
-
-    return lax.fori_loop(0, len(matrix), eliminate, matrix)

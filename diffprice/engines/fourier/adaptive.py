@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -65,6 +65,8 @@ class Fourier(TransformEngine):
     Args:
         tolerance: The error allowed in a price, relative to spot; for a digital, to its payment.
     """
+
+    small_steps: ClassVar[bool] = True
 
     tolerance: Numbers = field(POSITIVE, default=1e-10)
 

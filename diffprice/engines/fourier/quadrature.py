@@ -15,7 +15,7 @@ from diffprice.engines.fourier.contour import Contour, log_moment
 from diffprice.engines.fourier.walk import Batch
 from diffprice.models.base import NumericalModel
 from diffprice.numerics import filon
-from diffprice.numerics.loops import stored
+from diffprice.numerics.fusion import stored
 
 _Rows = Float[Array, " rows"]
 _Panelwise = Float[Array, "panels rows"]
@@ -99,7 +99,7 @@ def advance(
         error=progress.error + jnp.sum(jnp.where(kept, error + noise, 0), axis=0),
         steps=progress.steps + 1,
     )
-    return following, filon.Integrand.of(jnp.where(kept[..., None], coefficients, 0), panels)
+    return following, filon.Integrand.of(jnp.where(kept[..., None, None], coefficients, 0), panels)
 
 
 def _sample(

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, Float
-from scipy.special import gammaln
 
 from diffprice.models.generator import build_generator
 from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel
@@ -100,7 +100,9 @@ class Evolution:
         pairs = np.zeros((order + 1, len(self.monomials), size), int)
         pairs[..., 0], pairs[..., 1:] = np.arange(order + 1)[:, None], self.monomials
         self._rows = self._generator.position(pairs)
-        self._norms = jnp.asarray(np.exp(-0.5 * hermite * gammaln(np.arange(order + 1) + 1)))
+        self._norms = jnp.asarray(
+            np.exp(-0.5 * hermite * scipy.special.gammaln(np.arange(order + 1) + 1))
+        )
 
     def today(self) -> _FactorMoments:
         """The factors' monomials at their known values, as one column."""

@@ -12,10 +12,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
-from scipy.special import comb, factorial2
 
 from diffprice.engines.polynomial.hermite import Quantity
 from diffprice.engines.polynomial.marginal import Marginal
@@ -58,7 +58,7 @@ class _Parts(NamedTuple):
 
     def moment(self, order: int) -> Array:
         even = np.arange(0, order + 1, 2)[None]
-        ways = comb(order, even) * factorial2(np.maximum(even - 1, 1))
+        ways = scipy.special.comb(order, even) * scipy.special.factorial2(np.maximum(even - 1, 1))
         terms = ways * self.mean[:, None] ** (order - even) * self.variance[:, None] ** (even // 2)
         return self.share @ terms.sum(axis=1)
 
@@ -106,7 +106,7 @@ class QuantisedWeight(Weight):
         if self.tail_share:
             rest = moments[high] - (1 - self.tail_share) * parts.moment(high)
             needed = jnp.maximum(rest, 0.02 * moments[high]) / self.tail_share
-            variance = jnp.maximum(needed / factorial2(high - 1), 1.0) ** (2 / high)
+            variance = jnp.maximum(needed / scipy.special.factorial2(high - 1), 1.0) ** (2 / high)
             kept = parts._replace(share=(1 - self.tail_share) * parts.share)
             parts = _Parts(*map(jnp.append, kept, (self.tail_share, 0.0, variance)))
         weight = GaussianWeight(
