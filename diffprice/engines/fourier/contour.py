@@ -178,7 +178,7 @@ def _survey(batch: Batch) -> tuple[_Rows, _Rows, Complex[Array, "rows points"]]:
         )
         clearance = jnp.minimum(to_pole, jnp.min(to_explosion, axis=1, keepdims=True))
 
-        spacing = jnp.array([1.0, 2 / _POINTS, 0.0])[index]
+        spacing = jnp.where(index == 0, 1.0, jnp.where(index == 1, 2 / _POINTS, 0.0))
         grid = as_damping(best + spacing * offsets)
         u = jnp.where(index == 2, clearance * _PROBE[None], 0.0)
         outside = 0.5 + (grid - 0.5) * (1 + _MARGIN)

@@ -29,6 +29,10 @@ class Inputs(NamedTuple):
     maturity: _Options
     k: _Options
 
+    def zeros(self) -> _Options:
+        """A loop's first totals. They depend on the model, or JAX would trace its body again."""
+        return jnp.where(False, sum(self.model.elements), jnp.zeros_like(self.k))
+
 
 class Settings(NamedTuple):
     """Which expiry each option has, which are wanted, the error allowed, and the legs' tilt."""
@@ -142,7 +146,7 @@ def _walk(
         return total, lax.dynamic_update_slice_in_dim(state[1], facts, start, axis=0)
 
     batches = jnp.max(jnp.where(settings.wanted, settings.expiry // tiling.rows + 1, 0))
-    empty = jnp.zeros_like(k), jnp.zeros((tiling.capacity, len(Outcome._fields)))
+    empty = inputs.zeros(), jnp.zeros((tiling.capacity, len(Outcome._fields)))
     total, facts = lax.fori_loop(0, batches, one_batch, empty)
 
     outcome = Outcome(*facts[settings.expiry].T)

@@ -42,7 +42,7 @@ def refine_wings(
         merged = jax.tree.map(lambda a, b: jnp.where(wanted, a, b), new, old)
         return count + 1, jnp.where(wanted, vague & improved, pending), merged
 
-    unset = jnp.zeros_like(k), Report(jnp.full_like(k, jnp.inf), jnp.zeros_like(k), settings.wanted)
+    unset = inputs.zeros(), Report(jnp.full_like(k, jnp.inf), jnp.zeros_like(k), settings.wanted)
     return lax.while_loop(
         lambda state: (state[0] < _MOST_ROUNDS) & jnp.any(state[1]),
         another_round,
