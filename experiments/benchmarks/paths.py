@@ -1,7 +1,6 @@
 """Heston by the quadratic-exponential scheme: speed against PyFENG, and memory at scale."""
 
 import argparse
-import resource
 import subprocess
 import sys
 import time
@@ -9,7 +8,7 @@ import time
 import jax
 
 import diffprice as dp
-from experiments.benchmarks.timing import race
+from experiments.benchmarks.timing import peak_gigabytes, race
 
 MODEL, MARKET = dp.Heston(0.03, 2.0, 0.05, 0.9, -0.7), dp.Market(100.0, 0.03, 0.01)
 OPTION, PATHS, STEPS = dp.European(100.0, 1.0), 100_000, 100
@@ -47,10 +46,7 @@ def at_scale(gradient: bool) -> None:
         return dp.price(OPTION, model, MARKET, engine)
 
     result = jax.block_until_ready(jax.jit(jax.grad(price) if gradient else price)(MODEL))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1e-9 if sys.platform == "darwin" else 1e-6
-    )
-    print(f"{result}: {time.perf_counter() - start:.0f} s, {peak:.2f} GB")
+    print(f"{result}: {time.perf_counter() - start:.0f} s, {peak_gigabytes():.2f} GB")
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -38,6 +39,19 @@ class Row:
     peer: Timing
     agreement: str
     cost: bool = False
+
+
+def duration(seconds: float) -> str:
+    """For a table."""
+    return f"{seconds:.1f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    import resource  # Windows has none.
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1e-9 if sys.platform == "darwin" else 1e-6)
 
 
 def _timed(job: Callable[[], Any]) -> tuple[Any, float]:

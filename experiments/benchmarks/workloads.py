@@ -6,109 +6,97 @@ from pyvolr import black76
 
 import calibrate as cal
 import diffprice as dp
-from experiments.benchmarks import quantlib
+from experiments.benchmarks import fourier_option_pricer, inputs, quantlib
+from experiments.benchmarks.inputs import DAYS, MARKET, MODEL, START
 from experiments.benchmarks.timing import Row, race
 
-MARKET, MODEL = dp.Market(100.0, 0.03, 0.01), dp.Heston(0.03, 2.0, 0.05, 0.9, -0.7)
-DAYS = np.array(
-    [7, 14, 21, 30, 45, 60, 91, 120, 150, 182, 240, 273, 365, 456, 547, 730, 912, 1095, 1460, 1825]
-)[:, None]
-START = dp.Heston(0.1, 1.0, 0.1, 0.5, -0.5)
-
-
-def _calls(days: np.ndarray, strikes: int) -> dp.European:
-    maturity = days / 365
-    depth = np.linspace(-4, 2, strikes)
-    return dp.European(MARKET.forward(maturity) * np.exp(0.2 * np.sqrt(maturity) * depth), maturity)
+_FOP = "fourier-option-pricer"
 
 
 def surface() -> list[Row]:
     """2,000 Heston calls, as a grid and as shuffled flat arrays."""
-    grid = _calls(DAYS, 100)
-    order = np.random.default_rng(0).permutation(grid.strike.size)
-    flat = dp.European(*(x.ravel()[order] for x in np.broadcast_arrays(grid.strike, grid.maturity)))
-    ours, shuffled, peer = race(
+    grid = inputs.calls()
+    flat, order = inputs.shuffled(grid)
+    ours, mixed, peer, sinc, cos = race(
         lambda: dp.price(grid, MODEL, MARKET),
         lambda: dp.price(flat, MODEL, MARKET),
-        quantlib.pricer(np.asarray(grid.strike), DAYS, MODEL, MARKET),
+        quantlib.pricer(np.asarray(grid.strike), DAYS[:, None], MODEL, MARKET),
+        fourier_option_pricer.pricer(grid, MODEL, MARKET, "sinc"),
+        fourier_option_pricer.pricer(grid, MODEL, MARKET, "cos"),
         rounds=40,
     )
-    gaps = (
-        np.abs(ours.result - peer.result).max(),
-        np.abs(shuffled.result - peer.result.ravel()[order]).max(),
-    )
+
+    def gap(a: np.ndarray, b: np.ndarray) -> str:
+        return f"{np.abs(a - b).max() / 100:.0e} of spot"
+
     return [
-        Row(name, "QuantLib", timing, peer, f"{gap / 100:.0e} of spot")
-        for name, timing, gap in zip(
-            ("surface", "surface, shuffled"), (ours, shuffled), gaps, strict=True
-        )
+        Row("surface", "QuantLib", ours, peer, gap(ours.result, peer.result)),
+        Row("shuffled", "QuantLib", mixed, peer, gap(mixed.result, peer.result.ravel()[order])),
+        Row("surface", f"{_FOP} SINC", ours, sinc, gap(ours.result, sinc.result)),
+        Row("surface", f"{_FOP} COS", ours, cos, gap(ours.result, cos.result)),
     ]
 
 
-def gradient() -> list[Row]:
-    """A loss on the surface and its gradient in all parameters, against the loss alone."""
-    options = _calls(DAYS, 100)
+def derivatives() -> list[Row]:
+    """Each option's Greeks, and the gradient of a loss on the surface."""
+    options = inputs.calls()
     target = dp.price(options, dp.BlackScholes(0.2), MARKET)
 
     def loss(model: dp.Heston) -> jax.Array:
         return ((dp.price(options, model, MARKET) - target) ** 2).mean()
 
+    @jax.jit
+    def first_order(options: dp.European, model: dp.Heston, market: dp.Market) -> tuple:
+        found = dp.greeks(options, model, market)
+        return found.price, found.theta, found.rho, found.delta, found.vega, found.model
+
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
-    ours, alone = race(lambda: both(MODEL), lambda: value(MODEL), rounds=40)
-    return [Row("gradient", "the value alone", ours, alone, "", cost=True)]
-
-
-def stand_in(days: np.ndarray, strikes: int) -> cal.Surface:
-    """Noisy quotes from a model with jumps, which Heston fits about as badly as a market."""
-    options = _calls(days[:, None], strikes)
-    options = dp.European(
-        options.strike, options.maturity, options.strike > MARKET.forward(options.maturity)
+    prices, greeks, slopes, alone, gradient = race(
+        lambda: dp.price(options, MODEL, MARKET),
+        lambda: dp.greeks(options, MODEL, MARKET),
+        lambda: first_order(options, MODEL, MARKET),
+        lambda: value(MODEL),
+        lambda: both(MODEL),
+        rounds=40,
     )
-    prices = dp.price(options, dp.Bates(0.03, 3.0, 0.04, 0.8, -0.6, 0.3, -0.15, 0.15), MARKET)
-    noise = 0.002 * np.random.default_rng(0).normal(size=prices.shape)
-    return cal.Surface.from_implied_vols(
-        options.strike, options.maturity, dp.implied_vol(prices, options, MARKET) + noise, MARKET
-    )
+    return [
+        Row("all Greeks", "the prices", greeks, prices, "", cost=True),
+        Row("first-order Greeks", "the prices", slopes, prices, "", cost=True),
+        Row("gradient", "the loss", gradient, alone, "", cost=True),
+    ]
 
 
 def fit(name: str, quotes: cal.Surface, rounds: int) -> list[Row]:
-    """Heston from one start. Both sides get whole days, and strikes as a share of the forward."""
+    """Heston from one start. All sides get whole days, and strikes as a share of the forward."""
     table, market = quotes.quotes, dp.Market(100.0)
-    strike, vols = (
-        (100 * table["strike"] / table["forward"]).to_numpy(),
-        table["implied_vol"].to_numpy(),
-    )
-    days = np.round(365 * table["maturity"].to_numpy())
+    strike = (100 * table["strike"] / table["forward"]).to_numpy()
+    days, vols = np.round(365 * table["maturity"].to_numpy()), table["implied_vol"].to_numpy()
     same = cal.Surface.from_implied_vols(strike, days / 365, vols, market)
-    ours, peer = race(
+    ours, *peers = race(
         lambda: cal.fit(START, same),
         quantlib.fitter(strike, days, vols, START, market),
+        fourier_option_pricer.fitter(strike, days, vols, START, market),
         rounds=rounds,
     )
-    theirs = cal.fit(peer.result, same, max_steps=0)
-    agreement = f"RMSE {100 * ours.result.rmse:.4f}, theirs {100 * theirs.rmse:.4f}"
-    return [Row(f"{name}, {len(same):,} quotes", "QuantLib", ours, peer, agreement)]
+
+    def agreement(theirs: dp.Heston) -> str:
+        judged = cal.fit(theirs, same, max_steps=0)
+        return f"RMSE {100 * ours.result.rmse:.4f}, theirs {100 * judged.rmse:.4f}"
+
+    return [
+        Row(f"{name}, {len(same):,} quotes", peer_name, ours, peer, agreement(peer.result))
+        for peer_name, peer in zip(("QuantLib", _FOP), peers, strict=True)
+    ]
 
 
 def implied_vol() -> list[Row]:
-    """A million options out of the money, up to four deviations."""
-    vol, maturity, depth = (
-        np.random.default_rng(0).uniform([0.05, 0.02, -4], [1.0, 3.0, 4], (1_000_000, 3)).T.copy()
-    )
-    strike, market = 100 * np.exp(depth * vol * np.sqrt(maturity)), dp.Market(100.0)
-    option, flags = dp.European(strike, maturity, depth > 0), np.where(depth > 0, "c", "p")
-    prices = np.asarray(dp.price(option, dp.BlackScholes(vol), market))
+    """A million options."""
+    prices, option, market = inputs.black_quotes()
+    flags = np.where(option.call, "c", "p")
     ours, peer = race(
         lambda: dp.implied_vol(prices, option, market),
-        lambda: black76.implied_vol(prices, flags, 100.0, strike, maturity, 0.0),
+        lambda: black76.implied_vol(prices, flags, 100.0, option.strike, option.maturity, 0.0),
         rounds=10,
     )
-    return [
-        Row(
-            "implied vol, a million",
-            "pyvolr",
-            ours,
-            peer,
-            f"{np.abs(ours.result - peer.result).max():.0e}",
-        )
-    ]
+    gap = np.abs(ours.result - peer.result).max()
+    return [Row("implied vol, a million", "pyvolr", ours, peer, f"{gap:.0e}")]
