@@ -8,10 +8,10 @@ import pandas as pd
 
 import diffprice as dp
 from calibrate.fitting.coordinates import element_names
-from calibrate.quotes.contracts import read_contracts
-from calibrate.quotes.headers import side_of
-from calibrate.quotes.layouts import read_cells
+from calibrate.quotes.layouts.detection import read_cells
+from calibrate.quotes.notation.headers import side_of
 from calibrate.quotes.options import Options, Remarks, flag
+from calibrate.quotes.values.contracts import read_contracts
 from calibrate.result import Fit
 
 GREEKS = ("price", "delta", "gamma", "vega", "theta", "rho", "vanna", "volga")

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import diffprice as dp
 from diffprice.models.base import CharacteristicModel, Model
-from diffprice.models.diffusion import ElasticModel
+from diffprice.models.capabilities.diffusion import ElasticModel
 
 _Base = TypeVar("_Base")
 

@@ -46,11 +46,17 @@ from diffprice.models.affine_jump_diffusion import AffineDynamics, AffineJumpDif
 from diffprice.models.base import CharacteristicModel, parameter
 from diffprice.models.bates import SVCJ, Bates
 from diffprice.models.black_scholes import BlackScholes
+from diffprice.models.capabilities.levy import LevyModel
+from diffprice.models.capabilities.polynomial import (
+    Characteristics,
+    Jumps,
+    PolynomialModel,
+    PolynomialProcess,
+)
 from diffprice.models.heston import Heston
 from diffprice.models.hull_white import GarchDiffusion, HullWhite
 from diffprice.models.jacobi import Jacobi
 from diffprice.models.jump_diffusions import Kou, Merton
-from diffprice.models.levy import LevyModel
 from diffprice.models.local import CEV, LocalVol
 from diffprice.models.mixture import LognormalMixture
 from diffprice.models.multi_black_scholes import MultiBlackScholes
@@ -58,7 +64,6 @@ from diffprice.models.ngarch import NGARCH
 from diffprice.models.path_model import PathModel
 from diffprice.models.pearson import CIR, JacobiProcess, JumpCIR, OrnsteinUhlenbeck
 from diffprice.models.piecewise_heston import PiecewiseHeston
-from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel, PolynomialProcess
 from diffprice.models.pure_jumps import CGMY, NIG, LogStable, Meixner, VarianceGamma
 from diffprice.models.stein_stein import SteinStein
 from diffprice.models.two_factor_bates import TwoFactorBates

@@ -16,8 +16,8 @@ from diffprice.expectations import moments
 from diffprice.fields import NON_NEGATIVE, as_float64, check_count, check_domain
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
-from diffprice.models.moments import cumulant_function
-from diffprice.models.projected import ProjectedModel
+from diffprice.models.capabilities.moments import cumulant_function
+from diffprice.models.capabilities.projected import ProjectedModel
 from diffprice.numerics.autodiff import Scalars
 from diffprice.pricing import (
     Problem,

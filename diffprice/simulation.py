@@ -16,7 +16,7 @@ from diffprice.engines.montecarlo.streaming import over_chunks
 from diffprice.fields import NON_NEGATIVE, as_float64, check_domain
 from diffprice.market import Market
 from diffprice.models.base import LognormalModel, Model, MultiAssetModel
-from diffprice.models.stepping import SteppedModel
+from diffprice.models.capabilities.stepping import SteppedModel
 from diffprice.pricing import check_assets, evaluate, require, require_float64
 
 _Variant = TypeVar("_Variant", bound=MonteCarlo)

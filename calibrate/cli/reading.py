@@ -34,7 +34,7 @@ def assignment(text: str) -> tuple[str, str]:
 
 def number(text: str, name: str) -> float:
     """A flag's value as a number; a maturity may be a tenor."""
-    from calibrate.quotes.dates import tenor_years
+    from calibrate.quotes.notation.dates import tenor_years
 
     if "maturity" in name and (years := tenor_years(text)) >= 0:
         return years

@@ -24,8 +24,8 @@ _FIRST_DAMPING = 1e-2
 _FAR = 0.01
 LONGEST_STEP = 2.0
 """In any one coordinate: a factor of about 7 for a positive parameter."""
-# Losses that differ by less than this share differ by rounding.
 NOISE = 1e-12
+"""Losses that differ by less than this share differ by rounding."""
 
 _LBFGS = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
 

@@ -1,1 +1,1 @@
-"""From a file to a surface: cells, then records by meaning, then values, forwards and cleaning."""
+"""From a file to a surface, through `formats`, `layouts`, `values` and `cleaning` in turn."""

@@ -10,15 +10,15 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from calibrate.quotes.american import remove_early_exercise
-from calibrate.quotes.cells import Cells
-from calibrate.quotes.cleaning import Sieve, drop_unfit, drop_unquoted, drop_unreadable
-from calibrate.quotes.contracts import read_contracts
-from calibrate.quotes.forwards import find_forwards
-from calibrate.quotes.layouts import read_cells
+from calibrate.quotes.cleaning.american import remove_early_exercise
+from calibrate.quotes.cleaning.forwards import find_forwards
+from calibrate.quotes.cleaning.sieve import Sieve, drop_unfit, drop_unquoted, drop_unreadable
+from calibrate.quotes.layouts.cells import Cells
+from calibrate.quotes.layouts.detection import read_cells
 from calibrate.quotes.options import Options, Remarks
-from calibrate.quotes.quantities import add_quantities
-from calibrate.quotes.scales import settle_scales
+from calibrate.quotes.values.contracts import read_contracts
+from calibrate.quotes.values.quantities import add_quantities
+from calibrate.quotes.values.scales import settle_scales
 from calibrate.surface import Origin, Surface, market_through
 
 SAMPLE = Path(__file__).with_name("ftse100_2003-07-21.csv")

@@ -10,7 +10,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullF
 
 import diffprice as dp
 from calibrate.fitting.evidence import Evidence
-from calibrate.quotes.dates import DAYS_PER_YEAR
+from calibrate.quotes.notation.dates import DAYS_PER_YEAR
 from calibrate.report.summary import central_values, expiry_labels
 
 MODEL_COLOUR, MARKET_COLOUR, _SPREAD = "#d1495b", "#1f3b57", "#a9c1d9"

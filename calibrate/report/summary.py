@@ -9,7 +9,7 @@ import pandas as pd
 
 from calibrate.fitting.coordinates import parameter_values
 from calibrate.fitting.evidence import Evidence
-from calibrate.quotes.dates import DAYS_PER_YEAR
+from calibrate.quotes.notation.dates import DAYS_PER_YEAR
 from calibrate.surface import Surface
 
 

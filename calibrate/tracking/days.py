@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from calibrate.calibration import fit
-from calibrate.quotes.cells import Cells
-from calibrate.quotes.layouts import read_cells
+from calibrate.quotes.layouts.cells import Cells
+from calibrate.quotes.layouts.detection import read_cells
 from calibrate.quotes.options import Options, Remarks
 from calibrate.quotes.reader import name_of, surface_from
-from calibrate.quotes.snapshots import each_day
+from calibrate.quotes.values.snapshots import each_day
 from calibrate.surface import Surface
 from diffprice import PricingError
 from diffprice.models.base import Model

@@ -15,7 +15,7 @@ from diffprice.engines.base import Engine, Result, clipped
 from diffprice.fields import POSITIVE, Numbers, all_hold, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import LognormalModel, Model
-from diffprice.models.diffusion import ElasticModel
+from diffprice.models.capabilities.diffusion import ElasticModel
 from diffprice.numerics.autodiff import without_slope
 from diffprice.numerics.complex_math import exp, exp_remainder, reciprocal, sqrt
 from diffprice.numerics.decay import decay_share

@@ -30,8 +30,8 @@ from diffprice.hedging.tables import HALF, Table
 from diffprice.hedging.trading import Calls, trade
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
-from diffprice.models.diffusion import DiffusionModel
-from diffprice.models.stepping import SteppedModel
+from diffprice.models.capabilities.diffusion import DiffusionModel
+from diffprice.models.capabilities.stepping import SteppedModel
 from diffprice.pricing import PricingError, pose
 
 Strategy = Literal["delta", "minimum_variance", "delta_vega"]

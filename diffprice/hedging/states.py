@@ -13,7 +13,7 @@ from diffprice.engines.montecarlo.engine import MonteCarlo
 from diffprice.hedging.trading import States
 from diffprice.market import Market
 from diffprice.models.base import Model
-from diffprice.models.stepping import SteppedModel
+from diffprice.models.capabilities.stepping import SteppedModel
 from diffprice.simulation import simulate
 
 _Dates = Float[Array, " dates"]

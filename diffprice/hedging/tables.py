@@ -16,7 +16,7 @@ from diffprice.engines.closed_form.engine import ClosedForm
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.market import Market
 from diffprice.models.base import Model
-from diffprice.models.diffusion import DiffusionModel
+from diffprice.models.capabilities.diffusion import DiffusionModel
 from diffprice.pricing import Problem, trusted_value
 
 _Scalar = Float[Array, ""]

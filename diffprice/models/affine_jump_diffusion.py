@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time
-from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel
+from diffprice.models.capabilities.affine import AffineModel
+from diffprice.models.capabilities.polynomial import Characteristics, Jumps, PolynomialModel
 from diffprice.numerics.ode import solve_each
 from diffprice.numerics.taylor import derivatives_at_zero
 

@@ -10,11 +10,11 @@ from jaxtyping import Array
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Powers, Time, parameter
-from diffprice.models.diffusion import PriceJumps
+from diffprice.models.capabilities.diffusion import PriceJumps
+from diffprice.models.capabilities.polynomial import Characteristics, Jumps
+from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.models.heston import Heston, SquareRootVariance
 from diffprice.models.jumps import LognormalJumps
-from diffprice.models.polynomial import Characteristics, Jumps
-from diffprice.models.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.numerics.complex_math import log_remainder, reciprocal
 from diffprice.numerics.polynomial import all_powers
 from diffprice.numerics.variates import gamma

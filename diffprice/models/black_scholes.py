@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from diffprice.fields import NON_NEGATIVE, Numbers
 from diffprice.models.base import Exponent, LognormalModel, Model, parameter
-from diffprice.models.levy import ALL_MOMENTS, LevyModel
-from diffprice.models.polynomial import Characteristics
+from diffprice.models.capabilities.levy import ALL_MOMENTS, LevyModel
+from diffprice.models.capabilities.polynomial import Characteristics
 
 
 class BrownianPart(Model):

@@ -6,12 +6,12 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, Numbers
-from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time, parameter
-from diffprice.models.polynomial import Characteristics, PolynomialModel
+from diffprice.models.capabilities.affine import AffineModel
+from diffprice.models.capabilities.polynomial import Characteristics, PolynomialModel
+from diffprice.models.capabilities.schemes import heston_step
+from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.models.riccati import Riccati
-from diffprice.models.schemes import heston_step
-from diffprice.models.stepping import Factors, Move, Noise, Scalar, in_steps
 
 
 class SquareRootVariance(AffineModel, PolynomialModel):

@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, REAL, Domain, Numbers
 from diffprice.models.base import parameter
-from diffprice.models.polynomial import Characteristics
-from diffprice.models.projected import ProjectedModel
+from diffprice.models.capabilities.polynomial import Characteristics
+from diffprice.models.capabilities.projected import ProjectedModel
 
 
 class HullWhite(ProjectedModel):

@@ -6,8 +6,8 @@ from jaxtyping import Array
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers
 from diffprice.models.base import Powers, Time, parameter
-from diffprice.models.polynomial import Characteristics
-from diffprice.models.projected import ProjectedModel
+from diffprice.models.capabilities.polynomial import Characteristics
+from diffprice.models.capabilities.projected import ProjectedModel
 
 
 class Jacobi(ProjectedModel):

@@ -8,11 +8,11 @@ from jaxtyping import Array
 from diffprice.fields import NON_NEGATIVE, POSITIVE, Domain, Numbers
 from diffprice.models.base import Exponent, parameter
 from diffprice.models.black_scholes import BlackScholes, BrownianPart
-from diffprice.models.diffusion import PriceJumps
+from diffprice.models.capabilities.diffusion import PriceJumps
+from diffprice.models.capabilities.levy import ALL_MOMENTS, LevyModel
+from diffprice.models.capabilities.polynomial import Characteristics, Jumps
+from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar
 from diffprice.models.jumps import LognormalJumps
-from diffprice.models.levy import ALL_MOMENTS, LevyModel
-from diffprice.models.polynomial import Characteristics, Jumps
-from diffprice.models.stepping import Factors, Move, Noise, Scalar
 from diffprice.numerics.complex_math import reciprocal
 from diffprice.numerics.variates import gamma, poisson
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float, Int
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Model, Time, parameter
-from diffprice.models.diffusion import PriceJumps
-from diffprice.models.stepping import Move, Paths, Scalar
+from diffprice.models.capabilities.diffusion import PriceJumps
+from diffprice.models.capabilities.stepping import Move, Paths, Scalar
 from diffprice.numerics.complex_math import exp, squared_modulus
 from diffprice.numerics.mills import upper_tail
 from diffprice.numerics.polynomial import all_powers

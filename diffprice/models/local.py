@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers, field
 from diffprice.models.base import Parameter, parameter
-from diffprice.models.diffusion import Coefficients, DiffusionModel, ElasticModel
+from diffprice.models.capabilities.diffusion import Coefficients, DiffusionModel, ElasticModel
 
 
 class CEV(DiffusionModel, ElasticModel):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, Domain, Numbers, array_module
 from diffprice.models.base import JointlyLognormalModel, parameter
-from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel
+from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar, SteppedModel
 
 # Estimated matrices miss symmetry, and their diagonal of 1, by a rounding.
 _SLACK = 1e-9

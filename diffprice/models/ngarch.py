@@ -6,8 +6,8 @@ from jaxtyping import Array
 
 from diffprice.fields import NON_NEGATIVE, REAL, Domain, Numbers
 from diffprice.models.base import parameter
-from diffprice.models.schemes import LEAST_OWN
-from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel
+from diffprice.models.capabilities.schemes import LEAST_OWN
+from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar, SteppedModel
 from diffprice.numerics.loops import repeat
 
 _DAYS, _MOST_DAYS = 365, 40_000

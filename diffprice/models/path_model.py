@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffprice.models.base import MultiAssetModel
-from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel, in_steps
+from diffprice.models.capabilities.stepping import (
+    Factors,
+    Move,
+    Noise,
+    Scalar,
+    SteppedModel,
+    in_steps,
+)
 
 
 class PathModel(SteppedModel, MultiAssetModel):

@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from diffprice.fields import NON_NEGATIVE, REAL, Domain, Numbers, as_float64, check_domain
 from diffprice.models.base import parameter
-from diffprice.models.diffusion import ShortRateModel
+from diffprice.models.capabilities.diffusion import ShortRateModel
+from diffprice.models.capabilities.polynomial import Characteristics, Jumps, PolynomialProcess
 from diffprice.models.jumps import normal_moments
-from diffprice.models.polynomial import Characteristics, Jumps, PolynomialProcess
 from diffprice.models.riccati import Riccati
 from diffprice.numerics.chi_square import chi_square_tails
 from diffprice.numerics.decay import decay_share

@@ -9,12 +9,19 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, array_module, field
-from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time, parameter
-from diffprice.models.diffusion import Coefficients, DiffusionModel, Factor
+from diffprice.models.capabilities.affine import AffineModel
+from diffprice.models.capabilities.diffusion import Coefficients, DiffusionModel, Factor
+from diffprice.models.capabilities.schemes import heston_step
+from diffprice.models.capabilities.stepping import (
+    Factors,
+    Move,
+    Noise,
+    Scalar,
+    SteppedModel,
+    in_steps,
+)
 from diffprice.models.riccati import Riccati
-from diffprice.models.schemes import heston_step
-from diffprice.models.stepping import Factors, Move, Noise, Scalar, SteppedModel, in_steps
 
 _PIECES = 3
 

@@ -5,9 +5,9 @@ from typing import Any
 from jaxtyping import Array
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, Numbers
-from diffprice.models.affine import AffineModel
 from diffprice.models.base import Exponent, Powers, Time, parameter
-from diffprice.models.polynomial import Characteristics, PolynomialModel
+from diffprice.models.capabilities.affine import AffineModel
+from diffprice.models.capabilities.polynomial import Characteristics, PolynomialModel
 from diffprice.models.riccati import Riccati
 from diffprice.numerics.complex_math import exp, exp_remainder, reciprocal
 

@@ -9,9 +9,9 @@ import numpy as np
 from diffprice.fields import CORRELATION, NON_NEGATIVE, REAL, Numbers
 from diffprice.models.affine_jump_diffusion import AffineDynamics, AffineJumpDiffusion
 from diffprice.models.base import parameter
+from diffprice.models.capabilities.schemes import ijk_step
+from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.models.jumps import LognormalJumps
-from diffprice.models.schemes import ijk_step
-from diffprice.models.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.numerics.complex_math import exp
 
 

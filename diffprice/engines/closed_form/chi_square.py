@@ -10,7 +10,7 @@ from diffprice.contracts.induction import side_of
 from diffprice.contracts.vanilla import Digital, European
 from diffprice.engines.base import Result, clipped, within_bounds
 from diffprice.market import Market
-from diffprice.models.diffusion import ElasticModel, ShortRateModel
+from diffprice.models.capabilities.diffusion import ElasticModel, ShortRateModel
 from diffprice.numerics.chi_square import chi_square_tails
 
 _ROUNDING = 1e-13

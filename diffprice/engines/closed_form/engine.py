@@ -16,7 +16,7 @@ from diffprice.engines.batching import each_option
 from diffprice.engines.closed_form import chi_square, lognormal, reflection
 from diffprice.market import Market
 from diffprice.models.base import JointlyLognormalModel, LognormalModel, Model, MultiAssetModel
-from diffprice.models.diffusion import ElasticModel, ShortRateModel
+from diffprice.models.capabilities.diffusion import ElasticModel, ShortRateModel
 
 
 class _Formula(NamedTuple):
@@ -25,6 +25,8 @@ class _Formula(NamedTuple):
     model: type[Model]
     serves: Callable[[Any, Any], bool] = lambda *_: True
     covers: Callable[[Any, Market], Any] = lambda *_: True
+    broadcasts: bool = False
+    """Whether `price` takes all the options at once."""
 
 
 def _is_continuous(contract: Barrier | Lookback, _: Model) -> bool:
@@ -32,7 +34,13 @@ def _is_continuous(contract: Barrier | Lookback, _: Model) -> bool:
 
 
 _FORMULAS = (
-    _Formula(lognormal.black, TerminalPayoff, LognormalModel, lambda c, _: c.starts_at() is None),
+    _Formula(
+        lognormal.black,
+        TerminalPayoff,
+        LognormalModel,
+        lambda option, _: option.starts_at() is None,
+        broadcasts=True,
+    ),
     _Formula(
         lognormal.all_above, MultiDigital, JointlyLognormalModel, lambda _, m: m.assets() <= 4
     ),
@@ -80,7 +88,7 @@ class ClosedForm(Engine[Contract, Model]):
     def evaluate(self, contract: Any, model: Any, market: Market, prepared: None) -> Result:
         formula = _formula(contract, model)
         assert formula is not None
-        if formula.price is lognormal.black:
+        if formula.broadcasts:
             return formula.price(contract, model, market)
         if isinstance(model, MultiAssetModel):
             return each_option(lambda option: formula.price(option, model, market), contract)

@@ -13,7 +13,7 @@ from diffprice.engines.fourier.contour import log_moment
 from diffprice.engines.fourier.transform import TransformEngine
 from diffprice.engines.fourier.walk import Batch, Method, Outcome, taper
 from diffprice.fields import NON_NEGATIVE, POSITIVE, Numbers, field
-from diffprice.models.moments import derivatives
+from diffprice.models.capabilities.moments import derivatives
 from diffprice.numerics.complex_math import exp
 from diffprice.numerics.trigonometry import sin_cos
 

@@ -18,6 +18,8 @@ from diffprice.engines.batching import Layout, even_share
 _MOST_ROWS, _MOST_COLUMNS = 24, 128
 # A flat array's shape does not say how many strikes an expiry has. Guess few if it is short.
 _FLAT_ROWS, _SHORT, _SHORT_COLUMNS, _LONG_COLUMNS = 8, 256, 16, 104
+# Columns beyond a multiple of the vector width run one by one, and each costs as much as twenty.
+_LANES = 8
 
 
 class Tiling(NamedTuple):
@@ -40,7 +42,10 @@ class Tiling(NamedTuple):
         else:
             rows, size = min(maturities, _FLAT_ROWS), maturities * strikes
             tile = (rows, min(size, _SHORT_COLUMNS)) if size <= _SHORT else (1, _LONG_COLUMNS)
-        return cls(rows, *tile, rows * math.ceil(maturities / rows))
+        height, width = tile
+        return cls(
+            rows, height, _LANES * math.ceil(width / _LANES), rows * math.ceil(maturities / rows)
+        )
 
 
 class Expiries(NamedTuple):

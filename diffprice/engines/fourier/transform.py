@@ -25,7 +25,7 @@ from diffprice.models.base import (
     Powers,
     Time,
 )
-from diffprice.models.moments import moments
+from diffprice.models.capabilities.moments import moments
 from diffprice.numerics.autodiff import Scalars
 
 _ROUNDING = 4 * float(jnp.finfo(jnp.float64).eps)

@@ -12,7 +12,7 @@ from diffprice.engines.montecarlo.paths import Values
 from diffprice.engines.polynomial.hermite import Evolution, Gaussian, Quantity
 from diffprice.engines.polynomial.marginal import Marginal
 from diffprice.fields import Checked, check_count
-from diffprice.models.polynomial import PolynomialModel
+from diffprice.models.capabilities.polynomial import PolynomialModel
 from diffprice.numerics.orthogonal import Recurrence
 
 _Terms = Float[Array, "degree paths"]

@@ -38,8 +38,8 @@ from diffprice.engines.montecarlo.streaming import over_chunks
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers, check_choice, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
-from diffprice.models.polynomial import PolynomialModel
-from diffprice.models.stepping import SteppedModel
+from diffprice.models.capabilities.polynomial import PolynomialModel
+from diffprice.models.capabilities.stepping import SteppedModel
 from diffprice.numerics.symbolic import is_zero
 
 # Jumps are drawn on about this share of paths at least, so that a tiny rate has a derivative.

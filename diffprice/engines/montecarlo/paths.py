@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from diffprice.engines.montecarlo.sampling import Plan
 from diffprice.market import Market
 from diffprice.models.base import MultiAssetModel
-from diffprice.models.stepping import Factors, Noise, SteppedModel
+from diffprice.models.capabilities.stepping import Factors, Noise, SteppedModel
 
 Table = Float[Array, "dates assets paths"]
 Values = Float[Array, " paths"]

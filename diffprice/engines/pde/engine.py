@@ -17,7 +17,7 @@ from diffprice.engines.pde.spot import SpotEquation
 from diffprice.fields import POSITIVE, Numbers, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import Model
-from diffprice.models.diffusion import DiffusionModel, ShortRateModel
+from diffprice.models.capabilities.diffusion import DiffusionModel, ShortRateModel
 
 # Points and steps: where a step is one tridiagonal system, and where it is more.
 _PLAIN, _COSTLY = (800, 200), (240, 80)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from diffprice.contracts.induction import Values
 from diffprice.engines.backward.engine import LEAST_DEVIATION
 from diffprice.engines.pde.scheme import Axis
-from diffprice.models.diffusion import DiffusionModel, Factor
+from diffprice.models.capabilities.diffusion import DiffusionModel, Factor
 from diffprice.numerics.decay import decay_share
 from diffprice.numerics.nodes import read_at, stretched
 

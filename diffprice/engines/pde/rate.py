@@ -12,7 +12,7 @@ from diffprice.engines.pde.equation import BLUR, Equation
 from diffprice.engines.pde.mesh import Sizes, Span
 from diffprice.engines.pde.scheme import Axis, Operator
 from diffprice.market import Market
-from diffprice.models.diffusion import Factor, ShortRateModel
+from diffprice.models.capabilities.diffusion import Factor, ShortRateModel
 from diffprice.numerics.nodes import blurred_step, read_at
 
 _Scalar = Float[Array, ""]

@@ -16,7 +16,7 @@ from diffprice.engines.pde.equation import BLUR, Equation, coupled
 from diffprice.engines.pde.mesh import FURTHEST, Sizes, Spread, at_todays_factor
 from diffprice.engines.pde.scheme import Axis, Operator
 from diffprice.market import Market
-from diffprice.models.diffusion import DiffusionModel
+from diffprice.models.capabilities.diffusion import DiffusionModel
 from diffprice.numerics.nodes import read_at, stretched
 
 _Scalar = Float[Array, ""]

@@ -22,8 +22,8 @@ from diffprice.engines.polynomial.weights import Weight
 from diffprice.fields import POSITIVE, Numbers, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
-from diffprice.models.moments import moments
-from diffprice.models.polynomial import PolynomialModel
+from diffprice.models.capabilities.moments import moments
+from diffprice.models.capabilities.polynomial import PolynomialModel
 
 # A digital is a slope, and an option on variance a large share of its strike.
 _WIDER = 10

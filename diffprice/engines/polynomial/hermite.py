@@ -13,8 +13,8 @@ import scipy
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.models.generator import build_generator
-from diffprice.models.polynomial import Characteristics, Jumps, PolynomialModel
+from diffprice.models.capabilities.generator import build_generator
+from diffprice.models.capabilities.polynomial import Characteristics, Jumps, PolynomialModel
 from diffprice.numerics.expm import Sparse, expm_action
 from diffprice.numerics.polynomial import all_powers
 from diffprice.numerics.symbolic import is_zero, variables

@@ -21,7 +21,7 @@ from diffprice.engines.polynomial.hermite import Quantity
 from diffprice.engines.polynomial.marginal import Marginal
 from diffprice.engines.polynomial.weights import GaussianWeight, Weight
 from diffprice.fields import check_count
-from diffprice.models.polynomial import Characteristics, Jumps
+from diffprice.models.capabilities.polynomial import Characteristics, Jumps
 from diffprice.numerics.quantiser import brownian_cells, normal_quantiser
 from diffprice.numerics.symbolic import is_zero
 

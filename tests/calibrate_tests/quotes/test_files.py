@@ -11,7 +11,7 @@ import pytest
 from calibrate_tests.quotes.known import MARKET, assert_known, chain, lines, priced, read, vols
 
 import calibrate as cal
-from calibrate.quotes import limits
+from calibrate.quotes.formats import limits
 
 TEXT = priced().to_csv(index=False)
 

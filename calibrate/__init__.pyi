@@ -1,0 +1,12 @@
+from .calibration import fit as fit
+from .estimation.copulas import fit_copula as fit_copula
+from .estimation.estimate import Estimate as Estimate
+from .estimation.gmm import gmm as gmm
+from .estimation.kernel import kernel_estimate as kernel_estimate
+from .estimation.sml import sml as sml
+from .fitting.losses import residuals as residuals
+from .quotes.reader import read_quotes as read_quotes
+from .report.history import plot_history as plot_history
+from .result import Fit as Fit
+from .surface import Surface as Surface
+from .tracking.run import history as history

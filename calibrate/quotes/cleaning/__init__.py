@@ -1,0 +1,1 @@
+"""From prices to forwards, and to the volatilities that can be fitted."""

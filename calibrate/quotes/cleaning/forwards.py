@@ -1,0 +1,197 @@
+"""Each expiry's forward and discount factor: as stated, from parity, or from the spot and rates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibrate.quotes.cleaning.parity import Pairs, bridged_pair, fit_discount, fit_forward
+from calibrate.quotes.options import Remarks, flag
+
+# How far one expiry's rate is expected to lie from the others'. A rate that parity gives less
+# precisely than this, as it does for expiries of days, is drawn toward theirs.
+_RATE_SCATTER = 0.005
+# A spot may differ from parity's by the quotes' timing, and by dividends before the first expiry.
+_SPOT_SLACK, _DIVIDEND_SLACK = 0.0025, 0.04
+_RATE_DISAGREEMENT = 0.015
+
+
+def find_forwards(quotes: pd.DataFrame, remarks: Remarks) -> tuple[float, pd.DataFrame]:
+    """The spot, and `forward` and `discount` by maturity, from quotes that have a valid price."""
+    market = ["spot", "forward", "discount", "rate", "dividend"]
+    stated, pairs = quotes.groupby("maturity")[market].median(), _pairs(quotes)
+    time = _times(stated)
+    spot = float(stated["spot"].bfill().iloc[0])
+    discount, rate_known = _discounts(stated, pairs, remarks)
+
+    from_parity = {
+        t: fit_forward(pairs[t], discount[t]) for t in time[stated["forward"].isna()] if t in pairs
+    }
+    forward = stated["forward"]
+    if from_parity:
+        remarks.note("Forwards come from put-call parity.")
+        forward = forward.fillna(pd.Series(from_parity)).where(lambda value: value > 0)
+    if forward.notna().any():
+        implied = _implied_spot(forward.dropna(), _rate(discount))
+        spot = _checked_spot(spot, implied, min(from_parity, default=np.inf), remarks)
+        forward = forward.fillna(spot / _factor(_interpolated(_rate(spot / forward))))
+    elif np.isnan(spot):
+        raise ValueError(
+            "The file has no spot, and no pairs of call and put prices to take a forward from. "
+            f"Give {flag('spot', 'S')}, and the rate and dividend yield with --rate and --dividend."
+        )
+    else:
+        dividend = _interpolated(stated["dividend"])
+        forward = stated["spot"].fillna(spot) * _factor(dividend.fillna(0.0)) / discount
+        if dividend.isna().any() or not rate_known:
+            forward = _bridged(quotes, forward, discount, remarks)
+    return spot, pd.DataFrame({"forward": forward, "discount": discount})
+
+
+def _times(by_maturity: pd.Series | pd.DataFrame) -> pd.Series:
+    return pd.Series(by_maturity.index, by_maturity.index, float)
+
+
+def _factor(rate: pd.Series) -> pd.Series:
+    """Discount factors from continuous rates, both by maturity."""
+    return (-rate * _times(rate)).transform(np.exp)
+
+
+def _rate(factor: pd.Series) -> pd.Series:
+    return -factor.transform(np.log) / _times(factor)
+
+
+def _discounts(
+    stated: pd.DataFrame, pairs: dict[Any, Pairs], remarks: Remarks
+) -> tuple[pd.Series, bool]:
+    """Discount factors as stated, or else from parity; and whether either gave any."""
+    time = _times(stated)
+    discount = stated["discount"].fillna(_factor(stated["rate"]))
+    implied = _parity_rates(pairs, time)
+    gap = (implied - _rate(discount))[time > 0.25].dropna()
+    if len(gap) and abs(gap.median()) > _RATE_DISAGREEMENT:
+        remarks.warn(
+            "The stated rate is used, but put-call parity implies one "
+            f"{gap.median():+.1%} away from it."
+        )
+    if discount.isna().any() and implied.notna().any():
+        remarks.note("Discount factors come from put-call parity.")
+    rate = _interpolated(_rate(discount).fillna(implied))
+    if not (known := bool(rate.notna().all())):
+        remarks.warn(
+            f"No interest rate is stated or implied, so it is taken as 0. Give {flag('rate', 'R')}."
+        )
+    return discount.fillna(_factor(rate.fillna(0.0))), known
+
+
+def _with_noise(quotes: pd.DataFrame) -> pd.DataFrame:
+    priced = quotes[quotes["price"].notna() & quotes["call"].notna()]
+    half_spread = 0.5 * (priced["ask"] - priced["bid"])
+    # Without spreads all pairs count alike, and a locked quote must not count for everything.
+    floor = np.fmax(0.25 * half_spread.dropna().median(), 1e-5 * priced["strike"].dropna().median())
+    return priced.assign(noise=np.fmax(half_spread, floor)).sort_values(["maturity", "strike"])
+
+
+def _pairs(quotes: pd.DataFrame) -> dict[Any, Pairs]:
+    if quotes["price"].isna().all():
+        return {}
+    priced = _with_noise(quotes)[["maturity", "strike", "call", "price", "noise"]]
+    both = priced[priced["call"] == 1].merge(priced[priced["call"] == 0], on=["maturity", "strike"])
+    columns = [
+        both["strike"],
+        both["price_x"] - both["price_y"],
+        np.hypot(both["noise_x"], both["noise_y"]),
+    ]
+    table = np.array(columns)
+    return {
+        t: Pairs(*table[:, rows]).near_the_money()
+        for t, rows in both.groupby("maturity").indices.items()
+    }
+
+
+def _parity_rates(pairs: dict[Any, Pairs], time: pd.Series) -> pd.Series:
+    """Each expiry's rate, drawn toward the others' by as much as it is uncertain."""
+    if not pairs:
+        return time * np.nan
+    found = pd.DataFrame(
+        [fit_discount(p) for p in pairs.values()], list(pairs), ["discount", "error"], float
+    )
+    _check_slope(found["discount"][[len(p.strike) >= 4 for p in pairs.values()]].dropna())
+    found = found.reindex(time.index)
+    rate = _rate(found["discount"].where(found["discount"].between(0.05, 1.5)))
+    error = (found["error"] / found["discount"] / time).where(rate.notna())
+    if rate.isna().all():
+        return rate
+    weight = (1 / (error**2 + _RATE_SCATTER**2)).dropna()
+    ranked = rate.dropna().sort_values()
+    common = ranked[weight[ranked.index].cumsum() >= 0.5 * weight.sum()].iloc[0]
+    # Quotes for a few days alone say nothing about the rate, and it hardly matters for them.
+    if weight.sum() ** -0.5 > 0.02 or abs(common) > 0.6:
+        return rate * np.nan
+    trust = _RATE_SCATTER**2 / (error**2 + _RATE_SCATTER**2)
+    return (common + trust * (rate - common)).where((rate - common).abs() < 0.1 + 3 * error)
+
+
+def _check_slope(discounts: pd.Series) -> None:
+    """Refuse prices that no interest rate can reconcile with their strikes."""
+    if len(discounts) and not 0.1 < discounts.median() < 5:
+        raise ValueError(
+            "A call less its put should fall by about 1 for each unit of strike, but here it falls "
+            f"by {discounts.median():.3g}. Prices must be for one unit, in the strikes' currency. "
+            f"If they are volatilities, name them as in {flag('column', 'bid_vol=HEADER')}."
+        )
+
+
+def _interpolated(values: pd.Series) -> pd.Series:
+    """Fill gaps linearly in maturity, and flat beyond the ends."""
+    if not values.hasnans:
+        return values
+    return values.interpolate("index", limit_direction="both")
+
+
+def _implied_spot(forward: pd.Series, rate: pd.Series) -> float:
+    """The first forward, taken back to today at the growth that the next ones show."""
+    time, logs = forward.index.to_numpy(), np.log(forward.to_numpy())
+    later = np.flatnonzero(time > time[0] + 0.02)[:20]
+    growth = (logs[later] - logs[0]) / (time[later] - time[0])
+    carry = np.median(growth) if len(later) else rate[time[0]]
+    return float(np.exp(logs[0] - carry * time[0]))
+
+
+def _checked_spot(stated: float, implied: float, horizon: float, remarks: Remarks) -> float:
+    """The stated spot, unless parity, whose first forward is `horizon` away, contradicts it."""
+    if np.isnan(stated):
+        remarks.note(f"No spot is stated. The forwards imply {implied:.6g}.")
+        return implied
+    if abs(np.log(stated / implied)) > _SPOT_SLACK + _DIVIDEND_SLACK * horizon:
+        remarks.warn(
+            f"The stated spot, {stated:g}, disagrees with put-call parity, "
+            f"which gives {implied:.6g}. Parity is used."
+        )
+        return implied
+    return stated
+
+
+def _bridged(
+    quotes: pd.DataFrame, assumed: pd.Series, discount: pd.Series, remarks: Remarks
+) -> pd.Series:
+    """Correct assumed forwards where out-of-the-money puts and calls meet and contradict them."""
+    priced = _with_noise(quotes)
+    table, is_call = priced[["strike", "price", "noise"]].to_numpy(), priced["call"].to_numpy() == 1
+    expiries: dict[Any, Any] = priced.groupby("maturity").indices
+    found, contradicted = {}, False
+    for time, rows in expiries.items():
+        if pair := bridged_pair(table[rows[~is_call[rows]]], table[rows[is_call[rows]]]):
+            found[time] = fit_forward(pair, discount[time])
+            contradicted |= abs(found[time] - assumed[time]) > pair.noise[0]
+    if not contradicted:
+        remarks.note(
+            "There are no call-put pairs: forwards are the spot grown at the rate. "
+            f"For dividends give {flag('dividend', 'Q')}."
+        )
+        return assumed
+    remarks.note(
+        "There are no call-put pairs: forwards come from parity where puts end and calls begin."
+    )
+    correction = pd.Series(found, assumed.index, float) / assumed
+    return assumed * _factor(_interpolated(_rate(correction)))

@@ -1,0 +1,1 @@
+"""From a table to one record for each quote, whatever the layout."""

@@ -1,0 +1,82 @@
+"""A grid's axes: which cells are labels, which way the strikes run, and in what units."""
+
+import re
+
+import numpy as np
+
+from calibrate.quotes.notation.dates import date_readings, tenor_years
+from calibrate.quotes.notation.headers import Header, recognise
+from calibrate.quotes.notation.numbers import readings, rough_value
+from calibrate.quotes.notation.vocabulary import STRIKES, TIMES
+from calibrate.quotes.options import flag
+
+_PREFIX = re.compile(r"^(k|t|strike|iv|vol|implied[ _]?vol)[ _=]*(?=\d)", re.IGNORECASE)
+_UNITS = ("days", "months", "years")
+
+
+def label(cell: str) -> str:
+    """A label without a prefix such as `K=`."""
+    return _PREFIX.sub("", cell)
+
+
+def is_label(cell: str) -> bool:
+    """Whether a cell could name a strike or an expiry."""
+    text = label(cell)
+    return 0 < len(text) < 30 and (bool(readings(text)) or text.upper() == "ATM" or _is_time(text))
+
+
+def _is_time(text: str) -> bool:
+    could_be_strike = re.fullmatch(r"[\d.,]{1,7}|\d+[.,]\d+", text)
+    return tenor_years(text) >= 0 or (not could_be_strike and bool(date_readings(text)))
+
+
+def corner_names(text: str) -> list[Header]:
+    """What a corner cell names: the rows' axis first, as in `Expiry \\ Strike`."""
+    parts = [text] if recognise(text) else re.split(r"[/\\|]| vs\.? | x ", text)
+    found = (recognise(part.strip()) for part in parts)
+    return [header for header in found if header and header.meaning in STRIKES + TIMES]
+
+
+def strikes_run_across(
+    across: np.ndarray, down: np.ndarray, corner: list[Header], spot: float | None
+) -> bool:
+    """Decide by the strongest sign that tells the two axes apart."""
+
+    def near_the_money(labels: np.ndarray, factor: float) -> bool:
+        values = np.array([rough_value(text) for text in labels])
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        return any(x / factor < low <= x <= high < x * factor for x in (spot or 1, 1, 100))
+
+    names_times = bool(corner) and corner[0].meaning in TIMES
+    signs = [
+        (any(map(_is_time, down)), any(map(_is_time, across))),
+        ("%" in "".join(across), "%" in "".join(down)),
+        (near_the_money(across, 4), near_the_money(down, 4)) if spot else (False, False),
+        (names_times, bool(corner) and not names_times),
+        (near_the_money(across, 1.5), near_the_money(down, 1.5)) if spot else (False, False),
+    ]
+    for says_across, says_down in signs:
+        if says_across != says_down:
+            return says_across
+    raise ValueError(
+        "This looks like a grid, but nothing says which way its strikes run. Write Strike, Days or "
+        f"Years in the corner cell to name the rows, or give {flag('spot', 'S')}."
+    )
+
+
+def time_header(corner: list[Header], said: set[str]) -> Header:
+    """The expiries' unit, from the corner cell or else from the words around the grid."""
+    named = next((header for header in corner if header.meaning in TIMES), None)
+    units = said.intersection(_UNITS)
+    if len(units) == 1 and (named is None or named.meaning not in _UNITS):
+        return Header(named.text if named else min(units), min(units))
+    return named or Header("the grid's expiries", "expiry")
+
+
+def strike_header(corner: list[Header], said: set[str]) -> Header:
+    """Whether strikes are cash or relative, likewise."""
+    named = next((header for header in corner if header.meaning in STRIKES), None)
+    if "moneyness" not in said or (named and named.meaning != "moneyness"):
+        return named or Header("the grid's strikes", "strike")
+    kind = next((f"{word}_moneyness" for word in ("log", "forward") if word in said), "moneyness")
+    return Header("moneyness", kind, unit=named.unit if named else "")

@@ -1,0 +1,124 @@
+"""Reading records' cells as numbers, rates, dates and words."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibrate.quotes.formats.tables import distinct, map_text, sample
+from calibrate.quotes.layouts.records import Column, Records, constant
+from calibrate.quotes.notation.dates import DateReader
+from calibrate.quotes.notation.numbers import NumberReader, Numbers
+from calibrate.quotes.options import Options, Remarks, flag, quoted
+
+_DATED = ("date", "expiry", "maturity", "last_trade")
+_WORDY = (*_DATED, "type", "symbol", "root", "underlying", "name", "style", "tenor", "direction")
+
+
+class Doubt(NamedTuple):
+    """A column whose `size` is below `low` holds decimals, and from `high` up percentages."""
+
+    size: Callable[[np.ndarray], Any]
+    low: float
+    high: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """Records, with the conventions of their file. A title stands in for a missing column."""
+
+    records: Records
+    number_reader: NumberReader
+    date_reader: DateReader
+    options: Options
+    remarks: Remarks
+    _parsed: dict[str, Numbers] = dataclasses.field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, records: Records, separator: str, options: Options, remarks: Remarks) -> "Cells":
+        """Learn the decimal mark and the order of dates from the whole file."""
+        columns = {meaning: column.cells for meaning, column in records.columns.items()}
+        numeric = [cells for meaning, cells in columns.items() if meaning not in _WORDY]
+        dated = [sample(distinct(columns[m])[1], 20_000) for m in _DATED if m in columns]
+        return cls(
+            records,
+            NumberReader(numeric, separator, options.decimal),
+            DateReader(itertools.chain(*dated, records.titles.values()), options.date_order),
+            options,
+            remarks,
+        )
+
+    def __len__(self) -> int:
+        return len(self.records.line)
+
+    def __contains__(self, meaning: str) -> bool:
+        return meaning in self.records.columns or meaning in self.records.titles
+
+    def with_records(self, **changes: Any) -> "Cells":
+        """The same file's conventions, with some fields of the records replaced."""
+        return dataclasses.replace(self, records=dataclasses.replace(self.records, **changes))
+
+    def select(self, keep: np.ndarray) -> "Cells":
+        """Some of the records."""
+        return dataclasses.replace(self, records=self.records.select(keep))
+
+    def column(self, meaning: str) -> Column:
+        """The cells with a meaning, which are empty if the file has none."""
+        if meaning in self.records.columns:
+            return self.records.columns[meaning]
+        return constant(meaning, self.records.titles.get(meaning, ""), len(self))
+
+    def parsed(self, meaning: str) -> Numbers:
+        """A column as numbers, and which of its cells are not."""
+        if meaning not in self:
+            return Numbers(np.full(len(self), np.nan), np.zeros(len(self), bool), False)
+        if meaning not in self._parsed:
+            cells, header = self.column(meaning)
+            self._parsed[meaning] = self.number_reader.read(cells, header.text)
+        return self._parsed[meaning]
+
+    def numbers(self, meaning: str) -> np.ndarray:
+        """A column as numbers, NaN where there is none."""
+        return self.parsed(meaning).values
+
+    def decimals(self, meaning: str, doubt: Doubt) -> np.ndarray:
+        """A column that may be in percent, as decimals."""
+        return self.numbers(meaning) / (100 if self.in_percent(meaning, doubt) else 1)
+
+    def in_percent(self, meaning: str, doubt: Doubt) -> bool:
+        """Whether `numbers` gives percentages. A cell with a percent sign is a decimal already."""
+        values, _, has_percent_sign = self.parsed(meaning)
+        present = np.abs(values[np.isfinite(values) & (values != 0)])
+        if has_percent_sign or not len(present):
+            return False
+        (cells, header), size = self.column(meaning), float(doubt.size(present))
+        if header.unit == "percent" and header.rank >= 0:
+            # Under such a header, a spreadsheet holds 0.25 and shows 25%.
+            is_text = any(isinstance(cell, str) and cell for cell in cells[:50])
+            return size >= doubt.low or (is_text and meaning in ("rate", "dividend"))
+        if header.unit:
+            return header.unit == "percent"
+        if doubt.low <= size < doubt.high:
+            raise ValueError(
+                f"{quoted(header.text)} has values near {size:g}, which could be percent or "
+                f"decimals. Say which with {flag('column', f'{meaning}_percent=HEADER')}, "
+                f"or {meaning}_decimal."
+            )
+        if size >= doubt.high:
+            self.remarks.note(f"{quoted(header.text)} was read as percent.")
+        return size >= doubt.high
+
+    def dates(self, meaning: str) -> np.ndarray:
+        """A column as times to the second, NaT where there is none."""
+        cells, header = self.column(meaning)
+        return self.date_reader.read(cells, header.text)
+
+    def mapped(
+        self, meaning: str, function: Callable[[str], Any], dtype: Any = object
+    ) -> np.ndarray:
+        """A function of each cell's text."""
+        if meaning not in self:
+            return np.full(len(self), function(""), dtype)
+        return map_text(function, self.column(meaning).cells, dtype)

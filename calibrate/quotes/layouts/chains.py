@@ -1,0 +1,126 @@
+"""Tables with a header: one quote on a line, or a call and a put side by side."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from calibrate.quotes.formats.tables import Table, cell_text, distinct, sample
+from calibrate.quotes.layouts.banners import read_banners
+from calibrate.quotes.layouts.columns import settle_headers
+from calibrate.quotes.layouts.records import Column, Records, constant, filled, joined
+from calibrate.quotes.notation.dates import date_readings
+from calibrate.quotes.notation.headers import Glossary, Header, side_of
+from calibrate.quotes.notation.vocabulary import QUOTES
+from calibrate.quotes.options import Remarks
+
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe):?", re.IGNORECASE)
+
+
+def read_chain(
+    table: Table, top: int, names: list[str], glossary: Glossary, remarks: Remarks
+) -> Records:
+    """The records under a header that ends in row `top`."""
+    above, body = [table.text(row) for row in range(top)], table.cells[top + 1 :]
+    occupied = np.stack([_occupied(column) for column in body.T], axis=1)
+    is_record, lone = _sort_lines(table, top, occupied, glossary)
+    banners, titles = read_banners(above, lone, is_record)
+    line, fault = np.arange(len(body)) + top + 2, _faults(table, names, occupied)
+
+    records = body if is_record.all() else body[is_record]
+    headers = settle_headers(glossary.read(names), above, records, remarks)
+    parts = []
+    for side in sorted({h.side for h in headers.values() if h.meaning in QUOTES} - {""}) or [""]:
+        columns = banners | _columns_of(side, headers, body)
+        if "expiry" in banners and not _holds_dates(columns["expiry"].cells[is_record]):
+            columns["expiry"] = banners["expiry"]  # The column leaves out the year.
+        parts.append(Records(line, columns, titles, fault).select(is_record))
+    return joined(parts)
+
+
+def _columns_of(side: str, headers: dict[int, Header], body: np.ndarray) -> dict[str, Column]:
+    """For each meaning: the user's choice, else the side's own, else the vocabulary's first."""
+
+    def precedence(i: int) -> tuple[bool, bool, int, int]:
+        return headers[i].rank >= 0, headers[i].side != side, headers[i].rank, i
+
+    columns = {"type": constant("type", side, len(body))} if side else {}
+    for i in sorted(headers, key=precedence):
+        if headers[i].side in ("", side):
+            columns.setdefault(headers[i].meaning, Column(body[:, i], headers[i]))
+    return columns
+
+
+def _holds_dates(cells: np.ndarray) -> bool:
+    return any(map(date_readings, sample(cells)))
+
+
+def _occupied(cells: np.ndarray) -> np.ndarray:
+    present = ~pd.isna(cells)
+    present[present] = cells[present] != ""
+    return present
+
+
+def _sort_lines(
+    table: Table, top: int, occupied: np.ndarray, glossary: Glossary
+) -> tuple[np.ndarray, dict[int, list[str]]]:
+    """Which rows of the body are records, and the text of those that may be banners."""
+    body, count = table.cells[top + 1 :], occupied.sum(axis=1)
+    first = body[np.arange(len(body)), occupied.argmax(axis=1)]
+    is_total = _among_words(_TOTAL.fullmatch, first)
+    is_banner = count == 1
+    is_banner[count == 2] = _are_names(first[count == 2], glossary)
+    is_header = _repeated_headers(table, top, glossary)
+    is_record = (count > 0) & ~(is_banner | is_total | is_header)
+    banners = np.flatnonzero(is_banner & ~is_header).tolist()
+    return is_record, {row: table.text(top + 1 + row) for row in banners}
+
+
+def _are_names(cells: np.ndarray, glossary: Glossary) -> np.ndarray:
+    """Which cells could be headers. `Call` and `Put` are more likely a record's type."""
+    return _among_words(lambda text: glossary.score([text]) and not side_of(text), cells)
+
+
+def _among_words(test: Callable[[str], object], cells: np.ndarray) -> np.ndarray:
+    """Which cells pass a test that no number or symbol does, and so need not be tried."""
+    codes, unique = distinct(cells)
+    passed = [
+        isinstance(cell, str) and not cell[-1:].isdigit() and bool(test(cell_text(cell)))
+        for cell in unique
+    ]
+    return np.array(passed, bool)[codes]
+
+
+def _repeated_headers(table: Table, top: int, glossary: Glossary) -> np.ndarray:
+    """Where the header comes again, as it does in sections and in files that were joined."""
+    body, header = table.cells[top + 1 :], glossary.read(table.text(top))
+    repeated = np.zeros(len(body), bool)
+    # A column of strikes has few distinct cells, so it is the quickest to search.
+    place = min(header, key=lambda i: header[i].meaning != "strike", default=0)
+    for row in np.flatnonzero(_are_names(body[:, place], glossary)).tolist():
+        again = glossary.read(table.text(top + 1 + row))
+        repeated[row] = _meanings(again) == _meanings(header)
+        if not repeated[row] and len(again) > 2:
+            raise ValueError(
+                f"Line {top + row + 2} is a second header, with other columns than the first. "
+                "Give all sections the same columns, or put them in separate files."
+            )
+    return repeated
+
+
+def _meanings(headers: dict[int, Header]) -> dict[int, tuple[str, str]]:
+    return {i: (header.meaning, header.side) for i, header in headers.items()}
+
+
+def _faults(table: Table, names: list[str], occupied: np.ndarray) -> np.ndarray:
+    """Lines of text whose columns may have slipped, or whose last number may be incomplete."""
+    fault = filled("", len(occupied))
+    width = max(i for i, name in enumerate(names) if name) + 1
+    overlong = np.any(occupied[:, width:], axis=1)
+    # If nearly all lines are longer, they have a last column without a name.
+    if table.separator and np.mean(overlong) < 0.9:
+        fault[overlong] = "more cells than the header"
+    if table.cut_short:
+        fault[-1] = "cut short"
+    return fault

@@ -1,0 +1,1 @@
+"""Headers, numbers, dates and option symbols, as people write them."""

@@ -1,0 +1,1 @@
+"""From a record's cells to its contract, its time and its prices."""

@@ -1,0 +1,103 @@
+"""When the quotes were taken, and which of them are of the day to be read."""
+
+import copy
+import dataclasses
+import datetime as dt
+import re
+from typing import Any
+
+import numpy as np
+
+from calibrate.quotes.layouts.cells import Cells
+from calibrate.quotes.layouts.records import filled
+from calibrate.quotes.notation.dates import AmbiguousDateError
+from calibrate.quotes.notation.vocabulary import TIMES
+from calibrate.quotes.options import Remarks, flag, quoted
+
+
+def day_of(times: Any) -> np.ndarray:
+    """Without the time of day."""
+    return np.asarray(times).astype("datetime64[D]")
+
+
+def as_date(times: np.ndarray) -> dt.date | None:
+    """The quotes' date, if it is known."""
+    return day_of(times[0]).item()
+
+
+def given_date(cells: Cells, value: Any, name: str) -> np.datetime64:
+    """A date from the user."""
+    date = cells.date_reader.read(filled(value, 1), f"--{name}")[0]
+    if np.isnat(date):
+        raise ValueError(f"{flag(name)} must be a date such as 2024-01-05, got {quoted(value)}.")
+    return date
+
+
+def on_one_day(cells: Cells) -> tuple[Cells, np.ndarray]:
+    """One day's records, and the time of each, which is NaT if nothing says."""
+    given = None if cells.options.date is None else given_date(cells, cells.options.date, "date")
+    meaning = "date" if "date" in cells else "stamp"
+    times = _stated_times(cells, meaning)
+    days = np.unique(day_of(times[~np.isnat(times)]))
+
+    if len(days) > 1:
+        if given is None or day_of(given) not in days:
+            raise ValueError(_choose_a_date(cells, days))
+        keep = day_of(times) == day_of(given)
+        return cells.select(keep), times[keep]
+    if given is not None and given not in days:
+        if len(days) and days[0] != day_of(given):
+            cells.remarks.note(f"The date given replaces the file's own, {days[0]}.")
+        return cells, np.full(len(cells), given)
+    if not len(days):
+        return cells, times
+
+    # A title with a time of day tells when the file was downloaded.
+    is_download = re.search(r"\d:\d\d", cells.records.titles.get(meaning, ""))
+    if is_download and given is None and meaning not in cells.records.columns:
+        weekday = np.busday_offset(days[0], 0, roll="backward")
+        if weekday != days[0]:
+            cells.remarks.note(
+                f"The file was stamped on a weekend, {days[0]}: "
+                f"its quotes are taken as of {weekday}."
+            )
+            return cells, np.full(len(cells), weekday, "datetime64[s]")
+    return cells, np.where(np.isnat(times), days[0], times)
+
+
+def each_day(cells: Cells) -> list[tuple[dt.date | None, Cells]]:
+    """Each day's records with remarks of their own, in order of date."""
+    days = day_of(_stated_times(cells, "date" if "date" in cells else "stamp"))
+    known = np.unique(days[~np.isnat(days)])
+    if len(known) < 2 or cells.options.date is not None:
+        return [(as_date(on_one_day(dataclasses.replace(cells, remarks=Remarks()))[1]), cells)]
+    order = np.argsort(days, kind="stable")
+    ends = np.searchsorted(days[order], known, "right")
+    return [
+        (
+            day.item(),
+            dataclasses.replace(
+                cells, records=cells.records.take(rows), remarks=copy.deepcopy(cells.remarks)
+            ),
+        )
+        for day, rows in zip(known, np.split(order, ends), strict=False)
+    ]
+
+
+def _stated_times(cells: Cells, meaning: str) -> np.ndarray:
+    try:
+        return cells.dates(meaning)
+    except AmbiguousDateError:
+        # One date that is not needed, or is overruled, may stay ambiguous.
+        has_durations = any(m in cells for m in ("days", "years", "months", "tenor"))
+        is_needed = cells.options.date is None and not has_durations
+        if is_needed or len(set(cells.mapped(meaning, str)) - {""}) > 1:
+            raise
+        return np.full(len(cells), np.datetime64("NaT", "s"))
+
+
+def _choose_a_date(cells: Cells, days: np.ndarray) -> str:
+    remedy = f"Choose one of them with {flag('date', str(days[-1]))}."
+    if not any(meaning in cells for meaning in (*TIMES, "symbol")):
+        remedy += f" If they are expiries, give {flag('column', 'expiry=HEADER')}."
+    return f"The file holds {len(days)} dates, from {days[0]} to {days[-1]}. {remedy}"
