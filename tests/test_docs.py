@@ -11,7 +11,11 @@ import calibrate as cal
 import diffprice as dp
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+    *sorted((ROOT / "experiments").glob("*.md")),
+]
 
 
 def examples(page):
@@ -29,8 +33,20 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], target
+
+
+def test_every_experiment_is_listed():
+    listed = (ROOT / "experiments" / "README.md").read_text()
+    scripts = [x for x in (ROOT / "experiments").glob("**/*.py") if "def main(" in x.read_text()]
+    names = [x.parent.name if x.stem == "__main__" else x.stem for x in scripts]
+    assert len(names) > 20
+    assert [name for name in names if f"{name}`" not in listed] == []
 
 
 def test_every_public_name_is_in_the_reference():
