@@ -8,5 +8,6 @@ from .fitting.losses import residuals as residuals
 from .quotes.reader import read_quotes as read_quotes
 from .report.history import plot_history as plot_history
 from .result import Fit as Fit
+from .result import load as load
 from .surface import Surface as Surface
 from .tracking.run import history as history
