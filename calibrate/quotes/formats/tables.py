@@ -72,9 +72,9 @@ def from_frame(frame: pd.DataFrame) -> Table:
         ]
         frame = frame.rename_axis(names).reset_index(allow_duplicates=True)
     cells = np.empty((len(frame) + 1, frame.shape[1]), object, order="F")
-    for i, (name, column) in enumerate(frame.items()):
+    for i, name in enumerate(frame.columns):
         cells[0, i] = " ".join(map(str, name)) if isinstance(name, tuple) else name
-        cells[1:, i] = _plain_cells(column)
+        cells[1:, i] = _plain_cells(frame.iloc[:, i])
     return Table(cells)
 
 
