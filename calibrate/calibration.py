@@ -20,13 +20,14 @@ from calibrate.fitting.implicit import tied_to_quotes
 from calibrate.fitting.losses import Kind, Loss, Target, Terms
 from calibrate.fitting.objective import ANY_OPTION, Columns, Objective, pack
 from calibrate.fitting.search import Search
-from calibrate.fitting.starts import template_and_ranges, thinned, typical_sizes
+from calibrate.fitting.starts import require_model, template_and_ranges, thinned, typical_sizes
 from calibrate.fitting.verdict import conclude
 from calibrate.result import Fit
 from calibrate.surface import Surface
 from diffprice.engines.base import Engine
+from diffprice.guards import require
 from diffprice.models.base import Model
-from diffprice.pricing import pose, require
+from diffprice.pricing import pose
 
 
 def fit(
@@ -46,7 +47,7 @@ def fit(
     max_steps: int | None = None,
     tolerance: float | None = None,
     engine: Engine[Any, Any] | None = None,
-    progress: Callable[[str], None] = lambda _: None,
+    on_stage: Callable[[str], None] = lambda _: None,
 ) -> Fit:
     """Fit a model to a surface. The default loss is the mean squared error of implied vols.
 
@@ -69,12 +70,11 @@ def fit(
         tolerance: Stop when the loss has this share of itself left to fall: 1e-10, or 1e-6 with
             an optimiser of your own.
         engine: The pricing engine, if not the default.
-        progress: Called with a line of text as each stage begins.
+        on_stage: Called with a line of text as each stage begins.
     """
-    kind = model if isinstance(model, type) else type(model)
-    if not issubclass(kind, Model):
-        raise TypeError(f"`model` must be a model such as Heston, or an instance, got {model!r}.")
+    require_model(model)
     require(surface, Surface, "surface", "read_quotes(path)")
+    _refuse_tracers(model)
     traced, surface = surface, _concrete(surface)
     template, ranges = template_and_ranges(model, surface)
     chosen = Loss(loss, on, weights, huber_width, feller, prior, prior_weight).checked(
@@ -84,7 +84,7 @@ def fit(
     unit = typical_sizes(template, ranges, prior)
     coordinates = make_coordinates(template, fixed or {}, bounds or {}, unit)
     setup = Setup(chosen, coordinates, engine)
-    search = Search.of(coordinates, optimizer, max_steps, tolerance, progress)
+    search = Search.of(coordinates, optimizer, max_steps, tolerance, on_stage)
 
     order = np.lexsort((surface.strike, surface.maturity))
     terms = Terms(*map(np.asarray, chosen.terms(surface)))
@@ -120,9 +120,14 @@ def _concrete(surface: Surface) -> Surface:
     if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(surface)):
         return surface
     values = jax.lax.stop_gradient(surface)
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values)):
-        raise TypeError(
-            "`fit` chooses among starts in Python, so it cannot run under `jit` or `vmap`; its "
-            "loop is compiled already. For a loop of your own, use `residuals`."
-        )
+    _refuse_tracers(values)
     return jax.tree.map(np.asarray, values)
+
+
+def _refuse_tracers(tree: Any) -> None:
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(
+            "`fit` chooses among starts in Python, so it cannot run under `jit` or `vmap`, and has "
+            "derivatives to the surface alone. Its loop is compiled already. For a loop of your "
+            "own, use `residuals`."
+        )

@@ -7,6 +7,7 @@ from typing import TypeVar
 import diffprice as dp
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.diffusion import ElasticModel
+from diffprice.models.vetting import is_built_in
 
 _Base = TypeVar("_Base")
 
@@ -26,9 +27,9 @@ def _descendants(base: type[_Base]) -> Iterator[type[_Base]]:
         yield from _descendants(child)
 
 
-def class_named(name: str, base: type[_Base]) -> type[_Base]:
-    """The package's own class, or else the latest of that name that the user has defined."""
-    found = {child.__name__: child for child in _descendants(base)} | _exported(base)
+def class_named(name: str, base: type[_Base], built_in: bool) -> type[_Base]:
+    """The package's class of that name, or else the latest that the user has defined."""
+    found = {x.__name__: x for x in _descendants(base) if is_built_in(x) == built_in}
     if name not in found:
         raise LookupError(name)
     return found[name]

@@ -20,6 +20,7 @@ from calibrate.surface import Origin, Surface
 from diffprice.engines.base import Engine
 from diffprice.fields import Checked
 from diffprice.models.base import Model
+from diffprice.models.vetting import is_built_in
 
 FORMAT = "diffprice-fit"
 VERSION = 1
@@ -35,11 +36,14 @@ class _UnknownClassError(Exception):
 
 def write_fit(fit: Evidence, path: str | os.PathLike[str]) -> None:
     """Write a fit, with one top-level entry on a line and the ones that people read first."""
+    if any(callable(value) for value in vars(fit.model).values()):
+        raise ValueError(f"{type(fit.model).__name__} holds a function, which cannot be saved.")
     surface, origin, (loss, coordinates, engine) = fit.surface, fit.surface.origin, fit.setup
     content = {
         "format": FORMAT,
         "version": VERSION,
         "model": type(fit.model).__name__,
+        "built_in": is_built_in(type(fit.model)),
         "parameters": fit.parameters,
         "structure": {
             name: x for name, x in _fields(fit.model).items() if name not in fit.parameters
@@ -119,9 +123,9 @@ def _built(entry: dict[str, Any], base: type) -> Any:
     )
 
 
-def _class(name: str, base: type) -> Any:
+def _class(name: str, base: type, built_in: bool = True) -> Any:
     try:
-        return class_named(name, base)
+        return class_named(name, base, built_in)
     except LookupError:
         raise _UnknownClassError(repr(name)) from None
 
@@ -161,14 +165,15 @@ def _surface(content: dict[str, Any]) -> Surface:
 
 
 def _fit(content: dict[str, Any]) -> Evidence:
-    kind, surface = _class(content["model"], Model), _surface(content)
+    for name in ("built_in", "converged"):
+        if type(content[name]) is not bool:
+            raise ValueError(f"`{name}` is neither true nor false.")
+    kind, surface = _class(content["model"], Model, content["built_in"]), _surface(content)
     model = kind(
         **{name: content["parameters"][name] for name in kind.parameters()}, **content["structure"]
     )
     names = list(element_names(model))
     count, bounds, engine, loss = len(names), content["bounds"], content["engine"], content["loss"]
-    if type(content["converged"]) is not bool:
-        raise ValueError("`converged` is neither true nor false.")
     setup = Setup(
         Loss(**loss | {"prior": loss["prior"] and kind(**loss["prior"])}).checked(model, surface),
         Coordinates(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 import diffprice as dp
 from diffprice.fields import POSITIVE, as_float64, broadcast_shape, check_domain
-from diffprice.pricing import require
+from diffprice.guards import require
 
 _Column = Float[np.ndarray, " quotes"]
 
@@ -95,7 +95,7 @@ class Surface(eqx.Module):
 
     @property
     def quotes(self) -> pd.DataFrame:
-        """One row per quote, as the option that is out of the money. It is valid input again."""
+        """One row per quote, out of the money unless a file had no other. It is valid input."""
         if self.origin.quotes is not None:
             return self.origin.quotes.copy()
         option = self.options()

@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.contracts.vanilla import European
+from diffprice.guards import require
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel
 from diffprice.models.local import LocalVol
 from diffprice.numerics.nodes import read_at
-from diffprice.pricing import Problem, pose, require, solve
+from diffprice.pricing import Problem, pose, solve
 
 _Scalar = Float[Array, ""]
 

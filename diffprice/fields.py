@@ -33,6 +33,10 @@ class Domain:
     upper: float = math.inf
     strict: bool = False
 
+    def __post_init__(self) -> None:
+        if not self.lower <= self.upper:
+            raise ValueError(f"A Domain needs lower <= upper, got {self.lower} and {self.upper}.")
+
     def contains(self, x: Any) -> Any:
         """Elementwise membership, for NumPy and JAX arrays alike."""
         if self.strict:
@@ -53,10 +57,19 @@ class _Flag(Domain):
         return "True or False"
 
 
+class _Tolerance(Domain):
+    def __str__(self) -> str:
+        return "the error allowed as a share of the spot, above 0 and at most 1"
+
+    def contains(self, x: Any) -> Any:
+        return (x > 0) & (x <= 1)
+
+
 REAL = Domain()
 POSITIVE = Domain(0.0, strict=True)
 NON_NEGATIVE = Domain(0.0)
 CORRELATION = Domain(-1.0, 1.0)
+TOLERANCE = _Tolerance(0.0, 1.0)
 FLAG = _Flag(0.0, 1.0)
 """Held as 1.0 or 0.0: `jax.grad` refuses a pytree with a boolean leaf."""
 
@@ -87,7 +100,7 @@ def broadcast_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         ) from None
 
 
-def as_float64(value: Any, name: str) -> Any:
+def as_float64(value: Any, name: str, *, flag: bool = False) -> Any:
     """Convert numbers, lists, arrays and pandas columns; `name` is for the error message.
 
     Host data stays on the host, as a frozen copy: that is cheap, and it stays concrete under `jit`.
@@ -101,15 +114,24 @@ def as_float64(value: Any, name: str) -> Any:
         # NumPy would turn dates and durations into counts of nanoseconds, and None into NaN.
         if given.dtype.kind in "mMcSU" or value is None:
             raise TypeError
+        # A lone True is a flag in the wrong place, but an array of them can be a mask.
+        if given.dtype == bool and not given.ndim and not flag:
+            raise TypeError
         array = given.astype(np.float64)
     except jax.errors.TracerArrayConversionError:
         return jnp.asarray(value, np.float64)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be a number or an array of numbers, got {value!r}."
-        ) from None
+        raise ValueError(_not_numbers(value, name, flag)) from None
     array.flags.writeable = False
     return array
+
+
+def _not_numbers(value: Any, name: str, flag: bool) -> str:
+    if flag:
+        return f"{name} must be True or False, or an array of those, got {value!r}."
+    timed = name.rpartition(".")[2] in ("maturity", "dates", "times")
+    unit = " of years" if timed else ""
+    return f"{name} must be a number{unit} or an array of numbers, got {value!r}."
 
 
 def array_module(*trees: Any) -> Any:
@@ -168,9 +190,9 @@ class Checked(eqx.Module):
         __getattribute__ = object.__getattribute__
 
     def __post_init__(self) -> None:
-        for name, value, _, ndim in self._declared():
+        for name, value, domain, ndim in self._declared():
             if not isinstance(value, self.nested.get(name, ())):
-                array = as_float64(value, f"{type(self).__name__}.{name}")
+                array = as_float64(value, f"{type(self).__name__}.{name}", flag=domain is FLAG)
                 if array.ndim < ndim:
                     kind = "a vector" if ndim == 1 else "a matrix"
                     raise ValueError(f"{type(self).__name__}.{name} must be {kind}, got {value}.")
@@ -187,6 +209,15 @@ class Checked(eqx.Module):
         """Conditions that tie fields together, by their description."""
         return {}
 
+    def conditions(self) -> dict[str, Any]:
+        """Those, and any that a base class imposes whatever its subclasses say."""
+        if not isinstance(declared := self.constraints(), dict):
+            raise TypeError(
+                f"{type(self).__name__}.constraints must return a dict, such as "
+                f'{{"a < b": self.a < self.b}}, got {type(declared).__name__}.'
+            )
+        return declared
+
     def check(self) -> None:
         """Raise `ValueError` if a concrete field is outside its domain."""
         for name, value, domain, _ in self._declared():
@@ -194,13 +225,13 @@ class Checked(eqx.Module):
                 value.check()
             else:
                 check_domain(value, domain, f"{type(self).__name__}.{name}")
-        for condition, holds in self.constraints().items():
+        for condition, holds in self.conditions().items():
             if not isinstance(holds, Tracer) and not np.all(holds):
                 raise ValueError(f"{type(self).__name__} needs {condition}, got {self!r}.")
 
     def is_valid(self) -> Bool[Array, "..."]:
         """The same check for traced values, elementwise over the broadcast fields."""
-        parts = [True, *self.constraints().values()]
+        parts = [True, *self.conditions().values()]
         for _, value, domain, ndim in self._declared():
             if isinstance(value, Checked):
                 parts.append(value.is_valid())

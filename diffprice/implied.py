@@ -13,9 +13,10 @@ from diffprice.black.inverse import black_vol
 from diffprice.contracts.exercise import American
 from diffprice.contracts.vanilla import European
 from diffprice.fields import as_float64, broadcast_shape
+from diffprice.guards import require, require_float64
 from diffprice.market import Market
 from diffprice.models.black_scholes import BlackScholes
-from diffprice.pricing import Problem, pose, require, require_float64, solve
+from diffprice.pricing import Problem, pose, solve
 
 _Options = Float[Array, "*options"]
 

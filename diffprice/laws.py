@@ -14,19 +14,13 @@ from diffprice.contracts.vanilla import Digital
 from diffprice.engines.base import Engine
 from diffprice.expectations import moments
 from diffprice.fields import NON_NEGATIVE, as_float64, check_count, check_domain
+from diffprice.guards import require, require_float64
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.moments import cumulant_function
 from diffprice.models.capabilities.projected import ProjectedModel
 from diffprice.numerics.autodiff import Scalars
-from diffprice.pricing import (
-    Problem,
-    pose,
-    raise_on_failure,
-    require,
-    require_float64,
-    trusted_value,
-)
+from diffprice.pricing import Problem, pose, raise_on_failure, trusted_value
 
 
 def cdf(

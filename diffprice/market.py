@@ -18,6 +18,7 @@ from diffprice.fields import (
     as_float64,
     field,
 )
+from diffprice.guards import warn_of_units
 from diffprice.numerics.decay import decay_share
 
 
@@ -95,6 +96,11 @@ class Market(Checked):
     def constraints(self) -> dict[str, Any]:
         given = isinstance(self.cash, self.nested["cash"])
         return {} if given else {"CashDividends(times, amounts) as its cash": False}
+
+    def check(self) -> None:
+        super().check()
+        for name in ("rate", "dividend"):
+            warn_of_units(self, name, 0.999, "Rates are decimals: 3% is 0.03")
 
     def discount(self, maturity: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """Today's value of 1 paid at `maturity`."""

@@ -14,6 +14,7 @@ from diffprice.engines.base import Engine, Result, Status
 from diffprice.engines.batching import each_option
 from diffprice.engines.selection import select_engine
 from diffprice.fields import broadcast_shape
+from diffprice.guards import require, require_float64
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
 from diffprice.numerics.compiling import for_small_steps
@@ -87,22 +88,6 @@ def price(
     value, status = _run(trusted_value, problem)
     raise_on_failure(status, problem)
     return value
-
-
-def require(value: object, kind: Any, name: str, example: str) -> None:
-    """Raise a helpful `TypeError` for arguments that are swapped, or classes left uncalled."""
-    if not isinstance(value, kind):
-        got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
-        raise TypeError(f"`{name}` must be an object such as {example}, got {got}.")
-
-
-def require_float64() -> None:
-    """Refuse to run if float64 has been turned off again since the import."""
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
-        raise RuntimeError(
-            "diffprice needs float64, but it has been turned off. "
-            'Call jax.config.update("jax_enable_x64", True).'
-        )
 
 
 def check_assets(model: Model, market: Market) -> None:

@@ -14,10 +14,11 @@ from diffprice.engines.montecarlo.engine import Dual, MonteCarlo, Refined
 from diffprice.engines.montecarlo.paths import Grid, simulate_chunk
 from diffprice.engines.montecarlo.streaming import over_chunks
 from diffprice.fields import NON_NEGATIVE, as_float64, check_domain
+from diffprice.guards import require, require_float64
 from diffprice.market import Market
 from diffprice.models.base import LognormalModel, Model, MultiAssetModel
 from diffprice.models.capabilities.stepping import SteppedModel
-from diffprice.pricing import check_assets, evaluate, require, require_float64
+from diffprice.pricing import check_assets, evaluate
 
 _Variant = TypeVar("_Variant", bound=MonteCarlo)
 
@@ -91,15 +92,15 @@ def step_bias(contract: Contract, model: Model, market: Market, engine: MonteCar
     return dataclasses.replace(bias, status=jnp.maximum(usual.status, fine.status))
 
 
-def upper_bound(option: Bermudan, model: Model, market: Market, engine: MonteCarlo) -> Result:
+def upper_bound(contract: Bermudan, model: Model, market: Market, engine: MonteCarlo) -> Result:
     """Rogers' upper bound on a Bermudan's price, whose Monte Carlo price is a lower bound.
 
     Its martingale is the European option, so the model must be lognormal.
     """
-    require(option, Bermudan, "option", "Bermudan(strike, maturity, dates)")
+    require(contract, Bermudan, "contract", "Bermudan(strike, maturity, dates)")
     require(model, LognormalModel, "model", "BlackScholes(vol)")
     require(engine, MonteCarlo, "engine", "MonteCarlo(key)")
-    return evaluate(option, model, market, _as(Dual, engine))
+    return evaluate(contract, model, market, _as(Dual, engine))
 
 
 def _as(kind: type[_Variant], engine: MonteCarlo, **more: Any) -> _Variant:

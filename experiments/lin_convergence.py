@@ -51,7 +51,7 @@ def study(model: object, spot: float, coefficients: list[float]) -> tuple[np.nda
     exact = dp.price(option, model, market, dp.Fourier())
 
     def price(terms: int) -> float:
-        return float(dp.evaluate(option, model, market, dp.COS(1e-8, terms)).value)
+        return float(dp.evaluate(option, model, market, dp.COS(terms, 1e-8)).value)
 
     errors = np.abs([price(terms) - exact for terms in TERMS])
     needed = int(TERMS[np.flatnonzero(errors > 1e-6).max() + 1])

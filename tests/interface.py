@@ -1,7 +1,6 @@
 """Describe the public interface. Run this file to record additions to it."""
 
 import argparse
-import dataclasses
 import inspect
 import json
 import sys
@@ -11,6 +10,7 @@ import calibrate as cal
 import diffprice as dp
 from calibrate.cli.main import build_parser
 from diffprice.engines.polynomial.series import Series
+from diffprice.models.base import Parameter
 from diffprice.simulation import Paths
 
 RECORD = Path(__file__).with_name("public_interface.json")
@@ -29,17 +29,19 @@ MEMBERS = {
     Series: "prices weight",
     Paths: "spots variances",
     dp.CIR: "simulate",
+    Parameter: "domain",
+    dp.Domain: "lower upper",
     dp.LevyModel: "levy_exponent moment_range constraints",
-    dp.CharacteristicModel: "characteristic_exponent has_moment dip_depth constraints",
+    dp.CharacteristicModel: "characteristic_exponent has_moment dip_depth constraints parameters",
     dp.AffineJumpDiffusion: "dynamics",
     dp.PolynomialProcess: "characteristics",
     dp.PolynomialModel: "characteristics factors",
-    dp.PathModel: "step assets",
+    dp.PathModel: "step assets shocks",
     cal.Surface: "from_implied_vols strike maturity implied_vol market bid_vol ask_vol quotes "
     "dropped notes warnings",
     cal.Fit: "model parameters market surface converged message loss_history residuals rmse "
     "by_expiry inside_spread standard_errors correlation warnings quote_risk report figures save",
-    cal.Estimate: "process parameters standard_errors covariance intervals converged warnings",
+    cal.Estimate: "model parameters standard_errors covariance intervals converged warnings",
     **dict.fromkeys(COPULAS, "sample density log_density"),
 }
 
@@ -57,7 +59,7 @@ def _arguments(function):
             shown.append("*")
         name = {p.VAR_POSITIONAL: "*", p.VAR_KEYWORD: "**"}.get(p.kind, "") + p.name
         shown.append(name if p.default is p.empty else f"{name}={_default(p.default)}")
-    return [argument for argument in shown if argument != "self"]
+    return [argument for argument in shown if argument not in ("self", "**_")]
 
 
 def _library():
@@ -67,15 +69,10 @@ def _library():
             built = value not in (*RESULTS, dp.Status, dp.PricingError)
             yield f"{package.__name__}.{name}", _arguments(value) if built else []
     for kind, names in MEMBERS.items():
-        fields = (
-            [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-        )
+        fields = {name for parent in kind.__mro__ for name in inspect.get_annotations(parent)}
         for name in names.split():
-            if name in fields:
-                yield f"{kind.__name__}.{name}", []
-            elif hasattr(kind, name):
-                member = getattr(kind, name)
-                yield f"{kind.__name__}.{name}", _arguments(member) if callable(member) else []
+            member = None if name in fields else getattr(kind, name)
+            yield f"{kind.__name__}.{name}", _arguments(member) if callable(member) else []
     yield from ((f"Status.{status.name} is {status.value}", []) for status in dp.Status)
 
 

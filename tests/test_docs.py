@@ -43,7 +43,8 @@ def test_links_lead_somewhere(page):
 
 def test_every_experiment_is_listed():
     listed = (ROOT / "experiments" / "README.md").read_text()
-    scripts = [x for x in (ROOT / "experiments").glob("**/*.py") if "def main(" in x.read_text()]
+    files = (ROOT / "experiments").glob("**/*.py")
+    scripts = [x for x in files if x.stem == "__main__" or '"__main__"' in x.read_text()]
     names = [x.parent.name if x.stem == "__main__" else x.stem for x in scripts]
     assert len(names) > 20
     assert [name for name in names if f"{name}`" not in listed] == []

@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
     surface = read_surface(arguments)
     read = time.perf_counter()
     progress(f"Preparing {model.__name__} (the first run compiles, and later ones reuse that)")
-    result = fit(model, surface, progress=progress, **settings)
+    result = fit(model, surface, on_stage=progress, **settings)
     fitted = time.perf_counter()
 
     if arguments.save:

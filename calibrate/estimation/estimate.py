@@ -15,7 +15,7 @@ class Estimate:
     """A process estimated from a time series, or a copula from a sample.
 
     Attributes:
-        process: With the estimated parameters.
+        model: The process or the copula, with the estimated parameters.
         covariance: Of the parameters, in the order of `parameters`. It is 0 for a fixed one, and
             infinite for one that the data do not identify.
         converged: Whether the estimating equations were solved.
@@ -23,7 +23,7 @@ class Estimate:
         warnings: Reasons to doubt the standard errors.
     """
 
-    process: Any
+    model: Any
     covariance: Float[np.ndarray, "parameters parameters"]
     converged: bool
     observations: int
@@ -32,8 +32,8 @@ class Estimate:
     @property
     def parameters(self) -> dict[str, float]:
         """Each number by its name."""
-        values = parameter_values(self.process).tolist()
-        return dict(zip(element_names(self.process), values, strict=True))
+        values = parameter_values(self.model).tolist()
+        return dict(zip(element_names(self.model), values, strict=True))
 
     @property
     def standard_errors(self) -> dict[str, float]:
@@ -51,7 +51,7 @@ class Estimate:
         }
 
     def __repr__(self) -> str:
-        errors, name = self.standard_errors, type(self.process).__name__
+        errors, name = self.standard_errors, type(self.model).__name__
         lines = [f"{name} estimated from {self.observations:,} observations"]
         lines += [] if self.converged else ["It did not converge. Try another start."]
         lines += [f"Warning: {warning}" for warning in self.warnings]

@@ -77,7 +77,10 @@ def make_coordinates(
 ) -> Coordinates:
     """Narrow the declared domains. A vector's name stands for all of it, and `name[i]` for one."""
     declared, elements = model.parameters(), element_names(model)
-    for option, names in (("fixed", fixed), ("bounds", bounds)):
+    given = ("fixed", fixed, '{"kappa": 2.0}'), ("bounds", bounds, '{"kappa": (0.5, None)}')
+    for option, names, example in given:
+        if not isinstance(names, Mapping):
+            raise TypeError(f"`{option}` must be a dict such as {example}, got {names!r}.")
         if unknown := [name for name in names if name not in declared and name not in elements]:
             raise ValueError(
                 f"`{option}` names {unknown[0]!r}, but the parameters of {type(model).__name__} "
@@ -86,7 +89,10 @@ def make_coordinates(
     limits = []
     for element, (name, index) in elements.items():
         domain = declared[name].domain
-        low, high = bounds.get(element, bounds.get(name, (None, None)))
+        pair = bounds.get(element, bounds.get(name, (None, None)))
+        if np.shape(np.array(pair, object)) != (2,):
+            raise ValueError(f"The bounds of {name} must be a pair (lower, upper), got {pair!r}.")
+        low, high = pair
         lower = domain.lower if low is None else max(float(low), domain.lower)
         upper = domain.upper if high is None else min(float(high), domain.upper)
         if not lower <= upper:
@@ -94,10 +100,11 @@ def make_coordinates(
                 f"The bounds {(low, high)} leave no room for {name}, which is {domain}."
             )
         if element in fixed or name in fixed:
-            whole = fixed.get(element, fixed.get(name))
-            value = float(
-                np.broadcast_to(as_float64(whole, f"Fixed {name}"), model.own_shape(name))[index]
-            )
+            whole = as_float64(fixed.get(element, fixed.get(name)), f"Fixed {name}")
+            if whole.shape not in ((), shape := model.own_shape(name)):
+                many = f" or have shape {shape}" if shape else ""
+                raise ValueError(f"Fixed {name} must be one number{many}, got {whole}.")
+            value = float(whole[index] if whole.shape else whole)
             check_domain(value, domain, f"Fixed {element}")
             if not lower <= value <= upper:
                 raise ValueError(f"Fixed {element} is {value}, outside its bounds {(low, high)}.")

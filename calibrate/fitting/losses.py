@@ -16,8 +16,9 @@ from calibrate.surface import Surface, out_of_the_money
 from diffprice.black.formula import black_vega
 from diffprice.engines.base import Engine
 from diffprice.fields import NON_NEGATIVE, POSITIVE, as_float64, check_choice, check_domain
+from diffprice.guards import require
 from diffprice.models.base import Model
-from diffprice.pricing import pose, require
+from diffprice.pricing import pose
 
 Kind = Literal["squared", "relative", "absolute", "huber"]
 Target = Literal["vol", "price"]

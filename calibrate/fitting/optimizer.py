@@ -79,7 +79,8 @@ def _update(
     memory = select(restart, _LBFGS.init(params), state.lbfgs)
     whitened = jnp.where(restart, 0.0, state.whitened)
 
-    direction, memory = _LBFGS.update(whitening @ anchor.gradient, memory, whitened)
+    update, memory = _LBFGS.update(whitening @ anchor.gradient, memory, whitened)
+    direction = jnp.asarray(update)
     step = -direction @ whitening
     share = jnp.minimum(1.0, LONGEST_STEP / jnp.max(jnp.abs(step)))
     step, whitened = share * step, whitened - share * direction

@@ -15,6 +15,7 @@ from calibrate.fitting.objective import Objective
 from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
 from calibrate.fitting.starts import starting_points
 from calibrate.programs import run_kept
+from diffprice.guards import require
 from diffprice.models.base import NumericalModel
 from diffprice.numerics.compiling import for_small_steps
 
@@ -37,7 +38,7 @@ class Search:
     optimizer: optax.GradientTransformation
     max_steps: int
     tolerance: float
-    progress: Callable[[str], None]
+    on_stage: Callable[[str], None]
 
     @classmethod
     def of(
@@ -46,17 +47,20 @@ class Search:
         optimizer: optax.GradientTransformation | None,
         max_steps: int | None,
         tolerance: float | None,
-        progress: Callable[[str], None],
+        on_stage: Callable[[str], None],
     ) -> "Search":
         """From the arguments of `fit`, whose defaults depend on the optimiser."""
-        own = optimizer is not None
+        if own := optimizer is not None:
+            require(optimizer, optax.GradientTransformation, "optimizer", "optax.adam(1e-2)")
+        if not callable(on_stage):
+            raise TypeError(f"`on_stage` must be a function such as print, got {on_stage!r}.")
         max_steps = (5000 if own else 500) if max_steps is None else max_steps
         tolerance = (1e-6 if own else 1e-10) if tolerance is None else tolerance
         if max_steps < 0 or not tolerance >= 0:
             raise ValueError(
                 f"max_steps and tolerance must be at least 0, got {max_steps} and {tolerance}."
             )
-        return cls(coordinates, optimizer or DEFAULT_OPTIMIZER, max_steps, tolerance, progress)
+        return cls(coordinates, optimizer or DEFAULT_OPTIMIZER, max_steps, tolerance, on_stage)
 
     def run(self, objective: Objective, start: _Point, max_steps: int, tolerance: float) -> Run:
         """One loop, with the result on the host."""
@@ -75,7 +79,7 @@ class Search:
         """Run each start to the end, and return the best, evaluated at its best point."""
         runs = []
         for start in starts:
-            self.progress(f"Fitting {objective.count:,} quotes")
+            self.on_stage(f"Fitting {objective.count:,} quotes")
             runs.append(self.run(objective, start, self.max_steps, self.tolerance))
         winner = min(runs, key=lambda run: float(run.best.loss))
         if winner.ended_on_best:
@@ -102,7 +106,7 @@ class Search:
         """Try starts until two agree on the best basin. Returns the distinct basins, best first."""
         runs: list[Run] = []
         for start in starts:
-            self.progress(f"Trying start {len(runs) + 1}")
+            self.on_stage(f"Trying start {len(runs) + 1}")
             runs.append(self.run(objective, start, _SCOUTING_STEPS, _SCOUTING_TOLERANCE))
             runs.sort(key=lambda run: float(run.best.loss))
             if len(runs) >= max(at_least, 2) and _same_basin(*runs[:2]):

@@ -1,6 +1,7 @@
 """Where a fit starts, and the small surface on which starts are compared."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,6 +13,15 @@ from diffprice.models.base import Model, Parameter
 _Ranges = Float[np.ndarray, "parameters 2"]
 
 _THIN_EXPIRIES, _THIN_STRIKES = 16, 16
+
+
+def require_model(model: Any) -> None:
+    """Raise `TypeError` for anything but a model's class or an instance of one."""
+    kind = model if isinstance(model, type) else type(model)
+    if not issubclass(kind, Model):
+        raise TypeError(f"`model` must be a model such as Heston, or an instance, got {model!r}.")
+    if not kind.parameters():
+        raise TypeError(f"{kind.__name__} has nothing to fit. Declare its fields with `parameter`.")
 
 
 def template_and_ranges(model: type[Model] | Model, surface: Surface) -> tuple[Model, _Ranges]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from calibrate.calibration import fit
+from calibrate.fitting.coordinates import element_names, parameter_values
 from calibrate.quotes.layouts.cells import Cells
 from calibrate.quotes.layouts.detection import read_cells
 from calibrate.quotes.options import Options, Remarks
@@ -94,4 +95,5 @@ def fit_day(
     doubts = [*surface.warnings, *best.warnings, *([] if best.converged else [best.message])]
     row |= {"rmse": best.rmse, "converged": best.converged, "quotes": len(surface)}
     after = Start(best.model, best.rmse) if best.converged else None
-    return row | best.parameters | {"message": " ".join(doubts)}, after
+    values = zip(element_names(best.model), parameter_values(best.model).tolist(), strict=True)
+    return row | dict(values) | {"message": " ".join(doubts)}, after

@@ -18,13 +18,14 @@ from tqdm import tqdm
 import diffprice as dp
 from calibrate.calibration import fit
 from calibrate.fitting.coordinates import build_model, element_names, make_coordinates
-from calibrate.fitting.starts import template_and_ranges
+from calibrate.fitting.starts import require_model, template_and_ranges
 from calibrate.quotes.options import Options
 from calibrate.quotes.reader import name_of
 from calibrate.surface import Surface
 from calibrate.tracking.days import Day, Start, days_in, fit_day
 from calibrate.tracking.table import Ledger
 from calibrate.tracking.workers import in_process, on_cluster
+from diffprice.fields import Checked
 from diffprice.models.base import Model
 
 _ANY_SURFACE = {"strike": 1.0, "maturity": 1.0, "implied_vol": 0.2}
@@ -116,8 +117,7 @@ def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
 
 def _template(model: Any, fitting: dict[str, Any]) -> Model:
     """An instance with the table's parameters. Settings that would fail every day raise here."""
-    if not issubclass(model if isinstance(model, type) else type(model), Model):
-        raise TypeError(f"`model` must be a model such as Heston, or an instance, got {model!r}.")
+    require_model(model)
     if isinstance(model, type) and model.structure(np.arange(1.0, 9.0))[1]:
         raise ValueError(f"{model.__name__}'s shape depends on the expiries. Give an instance.")
     surface = Surface.from_implied_vols(**_ANY_SURFACE, market=dp.Market(1.0))
@@ -146,6 +146,8 @@ def _described(settings: dict[str, Any]) -> str:
         numbers = [
             np.asarray(x, float).tobytes() for x in jax.tree.leaves(value) if not callable(x)
         ]
+        if isinstance(value, Checked):
+            numbers.append(repr(value).encode())  # An order or a grid's size is no leaf.
         return f"{type(value).__name__}#{hashlib.sha256(b''.join(numbers)).hexdigest()[:8]}"
 
     given = {name: text(value) for name, value in sorted(settings.items())}

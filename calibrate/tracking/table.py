@@ -25,6 +25,7 @@ class Ledger:
     ):
         self._path = None if path is None else Path(path).expanduser()
         self._columns = ["date", *parameters, *_AFTER]
+        self._numbers = [*parameters, "rmse"]
         self._stamp = {"model": model, "settings": settings, "version": VERSION}
         self.rows: dict[Any, dict[str, Any]] = {}
         if self._path is not None and self._path.exists() and self._path.stat().st_size:
@@ -56,7 +57,7 @@ class Ledger:
         """Put the file in order of date, and return its table."""
         table = pd.DataFrame(list(self.rows.values()), columns=self._columns)
         table["date"] = pd.to_datetime(table["date"])
-        numbers = dict.fromkeys(self._columns[1 : self._columns.index("converged")], float)
+        numbers = dict.fromkeys(self._numbers, float)
         table = table.astype(numbers | {"converged": bool, "quotes": int, "version": int})
         table = table.sort_values("date", kind="stable", ignore_index=True)
         if self._path is not None:
@@ -96,10 +97,9 @@ class Ledger:
             raise ValueError(f"{path} {error}.") from None
 
     def _typed(self, row: dict[str, Any]) -> dict[str, Any]:
-        numbers = self._columns[1 : self._columns.index("converged")]
         return (
             row
-            | {name: float(row[name] or "nan") for name in numbers}
+            | {name: float(row[name] or "nan") for name in self._numbers}
             | {
                 "date": dt.date.fromisoformat(row["date"]) if row["date"] else None,
                 "converged": {"true": True, "false": False}[row["converged"].lower()],

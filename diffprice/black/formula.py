@@ -1,14 +1,12 @@
 """The normalised Black formula."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from diffprice.contracts.vanilla import European
 from diffprice.market import Market
-from diffprice.numerics.mills import mills_ratio_and_drop
+from diffprice.numerics.mills import mills_ratio_and_drop, normal_density
 
 _Real = Float[Array, "*shape"]
 
@@ -33,11 +31,6 @@ def split_at_the_forward(
     above, k = strike >= forward, log_moneyness(strike, forward)
     intrinsic = jnp.where(above == call, 0.0, jnp.where(call, forward - strike, strike - forward))
     return intrinsic, jnp.where(above, forward, strike), jnp.where(above, k, -k)
-
-
-def normal_density(x: _Real) -> _Real:
-    """The standard normal density."""
-    return jnp.exp(-0.5 * x * x) * (1 / math.sqrt(2 * math.pi))
 
 
 def d_plus(distance: _Real, deviation: _Real) -> _Real:

@@ -9,15 +9,10 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from diffprice.black.formula import (
-    d_plus,
-    normal_density,
-    split_at_the_forward,
-    time_value,
-    value_over_vega,
-)
+from diffprice.black.formula import d_plus, split_at_the_forward, time_value, value_over_vega
 from diffprice.contracts.vanilla import European
 from diffprice.market import Market
+from diffprice.numerics.mills import normal_density
 
 _Real = Float[Array, "*shape"]
 

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffprice.fields import Checked, broadcast_shape
+from diffprice.guards import warn_of_units
+
+_LONGEST_USUAL = 100
 
 
 class Contract(Checked):
@@ -22,10 +25,15 @@ class Contract(Checked):
     def check(self) -> None:
         broadcast_shape(self.field_shapes())
         super().check()
+        warn_of_units(self, "maturity", _LONGEST_USUAL, "Times are in years")
 
     def aged(self, time: ArrayLike) -> Self:
         """The same contract after `time` years have passed."""
         return eqx.tree_at(lambda contract: contract.maturity, self, self.maturity - time)
+
+    def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The amount that an engine's tolerance is relative to."""
+        return spot
 
 
 class Legs(NamedTuple):
@@ -57,10 +65,6 @@ class TerminalPayoff(Contract):
         """The least and the most that the expected payoff can be."""
         return 0.0, math.inf
 
-    def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The amount that an engine's tolerance is relative to."""
-        return spot
-
     def starts_at(self) -> Float[Array, "..."] | None:
         """If the payoff is `S(t) payoff(S(maturity) / S(t))`, that time `t`."""
         return None
@@ -78,8 +82,8 @@ class VariancePayoff(Contract):
         """The payoff in pieces."""
 
     @abc.abstractmethod
-    def size(self) -> Float[Array, "..."]:
-        """The amount that an engine's tolerance is relative to."""
+    def typical_variance(self) -> Float[Array, "..."]:
+        """What an engine's tolerance is relative to, in place of the spot."""
 
 
 class Monitored(Contract):
@@ -105,6 +109,7 @@ class PathFunction(Monitored):
         """`m` and `d` such that the payoff is `m g(path / d)`, for a `g` free of the terms."""
         return jnp.ones(()), jnp.ones(())
 
-    def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The amount that an engine's tolerance is relative to."""
-        return spot
+
+def side_of(call: Array) -> Array:
+    """1 for a call, and -1 for a put."""
+    return jnp.where(call > 0.5, 1.0, -1.0)

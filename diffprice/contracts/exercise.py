@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffprice.contracts.induction import Inductive, Stage, Values, side_of, vanilla_payoff
+from diffprice.contracts.base import side_of
+from diffprice.contracts.induction import Inductive, Stage, Values, vanilla_payoff
 from diffprice.contracts.paths import Decided
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, field
 
@@ -24,7 +25,11 @@ class Exercisable(Inductive):
         return vanilla_payoff(stage, self.strike, self.call)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-class American(Exercisable):
+class ExercisableAnyTime(Exercisable):
+    """Capability: its value never falls below the exercise value."""
+
+
+class American(ExercisableAnyTime):
     """`American(strike, maturity, call=True)` can be exercised at any time."""
 
     call: Numbers = field(FLAG, default=True)

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffprice.contracts.induction import Stage, Values, side_of, vanilla_payoff
+from diffprice.contracts.base import side_of
+from diffprice.contracts.induction import Stage, Values, vanilla_payoff
 from diffprice.contracts.paths import Decided, Scheduled
 from diffprice.contracts.vanilla import European
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, array_module, field

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffprice.contracts.base import Contract
+from diffprice.contracts.base import Contract, side_of
 from diffprice.numerics.nodes import blurred_step, read_at
 
 Values = Float[Array, "*states factors nodes"]
@@ -92,15 +92,6 @@ class Inductive(Contract):
     def parts(self) -> tuple[Self, Float[Array, " parts"]] | None:
         """If it is priced as a weighted sum: a vector of contracts, and their weights."""
         return None
-
-    def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The amount that an engine's tolerance is relative to."""
-        return spot
-
-
-def side_of(call: Array) -> Array:
-    """1 for a call, and -1 for a put."""
-    return jnp.where(call > 0.5, 1.0, -1.0)
 
 
 def vanilla_payoff(stage: Stage, strike: _Scalar, call: _Scalar) -> Values:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffprice.contracts.base import Monitored, PathFunction
-from diffprice.contracts.induction import Inductive, side_of
+from diffprice.contracts.base import Monitored, PathFunction, side_of
+from diffprice.contracts.induction import Inductive
 from diffprice.fields import (
     FLAG,
     NON_NEGATIVE,

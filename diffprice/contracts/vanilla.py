@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffprice.contracts.base import Legs, PathFunction, TerminalPayoff
-from diffprice.contracts.induction import Inductive, Stage, Values, side_of
+from diffprice.contracts.base import Legs, PathFunction, TerminalPayoff, side_of
+from diffprice.contracts.induction import Inductive, Stage, Values
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, array_module, field
 
 _Values = Float[Array, "..."]

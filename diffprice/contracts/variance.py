@@ -24,7 +24,7 @@ class VarianceOption(VariancePayoff):
     def legs(self) -> Legs:
         return self._vanilla().legs()
 
-    def size(self) -> Float[Array, "..."]:
+    def typical_variance(self) -> Float[Array, "..."]:
         return jnp.asarray(self.strike)
 
     def _vanilla(self) -> European:

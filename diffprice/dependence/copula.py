@@ -10,9 +10,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from diffprice.correlation import CORRELATIONS, correlation_conditions
 from diffprice.fields import Domain, Numbers, as_float64, check_count, check_domain
+from diffprice.guards import as_key
 from diffprice.models.base import Parametrised, parameter
-from diffprice.models.multi_black_scholes import CORRELATIONS, correlation_conditions
 from diffprice.numerics import student
 from diffprice.numerics.mills import normal_quantile, upper_tail
 
@@ -27,7 +28,7 @@ class Copula(Parametrised):
         """Independent draws, one in each row."""
         check_count(count, "count", 1, 2**40)
         self._check_one()
-        return _sample(self, jax.random.key(key) if isinstance(key, int) else key, count)
+        return _sample(self, as_key(key), count)
 
     def log_density(self, u: Any) -> Float[Array, "..."]:
         """At points along the last axis, strictly inside the unit cube."""

@@ -20,10 +20,11 @@ from diffprice.fields import (
     check_count,
     check_domain,
 )
+from diffprice.guards import require, require_float64
 from diffprice.market import Market
 from diffprice.numerics.mills import normal_quantile, upper_tail
 from diffprice.numerics.nodes import stretched
-from diffprice.pricing import PricingError, require, require_float64
+from diffprice.pricing import PricingError
 
 _Names = Float[Array, " names"]
 

@@ -1,1 +1,1 @@
-"""Numerical methods. An engine asks a contract and a model for capabilities, never for a class."""
+"""Numerical methods. An engine asks a model for capabilities, never for a class."""

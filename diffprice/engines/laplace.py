@@ -12,7 +12,7 @@ from diffprice.contracts.base import Contract
 from diffprice.contracts.paths import Asian
 from diffprice.contracts.vanilla import European
 from diffprice.engines.base import Engine, Result, clipped
-from diffprice.fields import POSITIVE, Numbers, all_hold, check_count, field
+from diffprice.fields import TOLERANCE, Numbers, all_hold, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import LognormalModel, Model
 from diffprice.models.capabilities.diffusion import ElasticModel
@@ -40,7 +40,7 @@ class Laplace(Engine[Contract, Model]):
     side_by_side: ClassVar[int | None] = 1024
 
     terms: int = eqx.field(default=128, static=True)
-    tolerance: Numbers = field(POSITIVE, default=1e-8)
+    tolerance: Numbers = field(TOLERANCE, default=1e-8)
 
     def check(self) -> None:
         check_count(self.terms, "Laplace.terms", 4, 10**5)

@@ -15,16 +15,15 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array
 
-from diffprice.black.formula import normal_density
 from diffprice.contracts.base import Contract
 from diffprice.contracts.paths import Asian
 from diffprice.engines.base import Engine, Result, clipped
-from diffprice.fields import POSITIVE, Numbers, check_choice, field
+from diffprice.fields import TOLERANCE, Numbers, check_choice, field
 from diffprice.market import Market
 from diffprice.models.base import LognormalModel, Model
 from diffprice.numerics.chi_square import chi_square_tails
 from diffprice.numerics.decay import decay_share
-from diffprice.numerics.mills import upper_tail
+from diffprice.numerics.mills import normal_density, upper_tail
 
 Method = Literal["lower", "upper", "lognormal", "edgeworth", "reciprocal_gamma"]
 
@@ -50,7 +49,7 @@ class AsianApproximation(Engine[Asian, LognormalModel]):
     side_by_side: ClassVar[int | None] = 64
 
     method: Method = eqx.field(default="lower", static=True)
-    tolerance: Numbers = field(POSITIVE, default=1e-2)
+    tolerance: Numbers = field(TOLERANCE, default=1e-2)
 
     def check(self) -> None:
         check_choice(self.method, "AsianApproximation.method", get_args(Method))

@@ -58,8 +58,8 @@ def select_engine(
         pair += " with cash dividends" if market.cash else " in this market, with these values"
     if not able:
         raise ValueError(
-            f"No engine can price {pair}. The manual's page on engines lists what each one needs "
-            "of a model, such as a characteristic function or a simulation scheme."
+            f"No engine can price {pair}. The manual's page on engines says what serves each pair, "
+            "and its page on adding a model says what each kind of model gets."
         )
     if engine is None:
         raise ValueError(

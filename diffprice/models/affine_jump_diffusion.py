@@ -38,7 +38,7 @@ class AffineDynamics(NamedTuple):
         drift: Of `V`.
         covariance: Of the diffusion in `(X, V)`.
         jump_rates: Of each kind of jump.
-        jump_moments: Maps columns `w` to `E[exp(w . jump in (X, V))]`, a row for each kind; NaN
+        jump_transform: Maps columns `w` to `E[exp(w . jump in (X, V))]`, a row for each kind; NaN
             where that is infinite.
     """
 
@@ -46,7 +46,7 @@ class AffineDynamics(NamedTuple):
     drift: Float[Array, "1+n n"]
     covariance: Float[Array, "1+n 1+n 1+n"]
     jump_rates: Float[Array, "1+n kinds"] | None = None
-    jump_moments: (
+    jump_transform: (
         Callable[[Complex[Array, "1+n points"]], Complex[Array, "kinds points"]] | None
     ) = None
 
@@ -62,7 +62,7 @@ class AffineJumpDiffusion(AffineModel, PolynomialModel):
         return list(self.dynamics().factors)
 
     def characteristics(self, x: Any, *factors: Any) -> Characteristics:
-        _, drift, covariance, jump_rates, jump_moments = self.dynamics()
+        _, drift, covariance, jump_rates, jump_transform = self.dynamics()
 
         def affine(coefficients: Array) -> Any:
             return sum(
@@ -71,10 +71,10 @@ class AffineJumpDiffusion(AffineModel, PolynomialModel):
 
         rows = [[affine(entry) for entry in row] for row in jnp.moveaxis(covariance, 0, -1)]
         whole = Characteristics([-0.5 * rows[0][0], *map(affine, drift.T)], rows)
-        if jump_rates is None or jump_moments is None:
+        if jump_rates is None or jump_transform is None:
             return whole
         for kind, rates in enumerate(jump_rates.T):
-            transform = functools.partial(_price_jump, jump_moments, kind, len(factors))
+            transform = functools.partial(_price_jump, jump_transform, kind, len(factors))
             moments = functools.partial(derivatives_at_zero, transform)
             jumps = Jumps(affine(rates), [1] + [0] * len(factors), moments)
             whole = whole.with_price_jumps(jumps, transform(jnp.ones(1, complex))[0].real - 1)
@@ -97,16 +97,18 @@ class AffineJumpDiffusion(AffineModel, PolynomialModel):
         return jnp.tensordot(self.dynamics().factors, jnp.stack(loading), 1)
 
 
-def _price_jump(jump_moments: Callable[[Array], Array], kind: int, factors: int, z: Array) -> Array:
+def _price_jump(
+    jump_transform: Callable[[Array], Array], kind: int, factors: int, z: Array
+) -> Array:
     """`E[exp(z jump)]` in the log price, or NaN if a factor jumps too: it has no moments here."""
-    only_price = jnp.abs(jump_moments(-jnp.eye(1 + factors, dtype=complex))[kind, 1:] - 1) < 1e-14
-    values = jump_moments(jnp.pad(z[None], [(0, factors), (0, 0)]))[kind]
+    only_price = jnp.abs(jump_transform(-jnp.eye(1 + factors, dtype=complex))[kind, 1:] - 1) < 1e-14
+    values = jump_transform(jnp.pad(z[None], [(0, factors), (0, 0)]))[kind]
     return values * jnp.where(only_price.all(), 1.0, jnp.nan)
 
 
 def _riccati(dynamics: AffineDynamics, z: _Parts, y: _Parts) -> _Parts:
     """The slopes of `y = (A, B)`, a quadratic in `w = (z, B)` plus the jumps' part."""
-    _, drift, covariance, jump_rates, jump_moments = dynamics
+    _, drift, covariance, jump_rates, jump_transform = dynamics
     size = len(drift)
     w = [z, *(y[:, i : i + 1] for i in range(1, size))]
     linear = jnp.hstack([-0.5 * covariance[:, :1, 0], drift])
@@ -115,10 +117,10 @@ def _riccati(dynamics: AffineDynamics, z: _Parts, y: _Parts) -> _Parts:
         ((0.5 if i == j else 1.0) * covariance[:, i, j], _times(w[i], w[j]))
         for i, j in itertools.combinations_with_replacement(range(size), 2)
     ]
-    if jump_rates is not None and jump_moments is not None:
+    if jump_rates is not None and jump_transform is not None:
         columns = jnp.concatenate([lax.complex(*parts) for parts in w])
-        growth = jump_moments(jnp.eye(size, 1, dtype=complex)).real - 1
-        jumps = _split(jump_moments(columns) - 1) - growth[None] * z
+        growth = jump_transform(jnp.eye(size, 1, dtype=complex)).real - 1
+        jumps = _split(jump_transform(columns) - 1) - growth[None] * z
         terms += [(rates, jumps[:, i : i + 1]) for i, rates in enumerate(jump_rates.T)]
     # Matrix products this small are slower, and transpose their operands under `vmap`.
     return functools.reduce(jnp.add, (weights[None, :, None] * term for weights, term in terms))

@@ -5,14 +5,16 @@ Throughout, `X = log(S / forward)` at maturity, so `E[exp(X)] = 1`.
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from diffprice.fields import Checked, Domain, field
+from diffprice.fields import Checked, Domain, check_choice, field
+from diffprice.guards import require, warn_of_units
+from diffprice.models.vetting import check_overrides, exponent_conditions
 
 Exponent = Complex[Array, "*shape"]
 Powers = Float[Array, "*shape"]
@@ -27,6 +29,7 @@ Role = Literal[
     "variance_cap",
     "activity",
 ]
+_HIGHEST_USUAL_VOL = 5.0
 _Part = TypeVar("_Part", bound="Parametrised")
 
 
@@ -57,6 +60,9 @@ def parameter(
             Levy model without a volatility, `"activity"` marks the factor of the whole exponent.
         ndim: 1 for a vector, and 2 for a matrix.
     """
+    require(domain, Domain, "domain", "Domain(0.0, 1.0)")
+    if role is not None:
+        check_choice(role, "role", get_args(Role))
     return field(domain, ndim=ndim, parameter=Parameter(domain, typical, role, ndim))
 
 
@@ -80,6 +86,18 @@ class Model(Parametrised):
 
     scale_free: ClassVar[bool] = True
     """Whether returns ignore the underlying's level."""
+
+    def __init_subclass__(cls, **settings: Any):
+        super().__init_subclass__(**settings)
+        check_overrides(cls)
+
+    def check(self) -> None:
+        super().check()
+        for name, declared in self.parameters().items():
+            if declared.role == "spot_vol" and self.scale_free and not np.ndim(getattr(self, name)):
+                warn_of_units(
+                    self, name, _HIGHEST_USUAL_VOL, "Volatilities are decimals: 20% is 0.2"
+                )
 
     @classmethod
     def structure(cls, maturities: Float[np.ndarray, " expiries"]) -> tuple[int, dict[str, Any]]:
@@ -112,6 +130,9 @@ class CharacteristicModel(Model):
     @abc.abstractmethod
     def characteristic_exponent(self, u: Exponent, maturity: Time) -> Exponent:
         """`log E[exp(i u X)]`, for complex `u` wherever `has_moment(-u.imag, maturity)`."""
+
+    def conditions(self) -> dict[str, Any]:
+        return super().conditions() | exponent_conditions(self)
 
     def has_moment(self, power: Powers, maturity: Time) -> Bool[Array, "*shape"]:
         """Whether `E[exp(power X)]` is finite.

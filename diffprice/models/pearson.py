@@ -8,7 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from diffprice.fields import NON_NEGATIVE, REAL, Domain, Numbers, as_float64, check_domain
+from diffprice.fields import (
+    NON_NEGATIVE,
+    REAL,
+    Domain,
+    Numbers,
+    as_float64,
+    check_count,
+    check_domain,
+)
+from diffprice.guards import as_key
 from diffprice.models.base import parameter
 from diffprice.models.capabilities.diffusion import ShortRateModel
 from diffprice.models.capabilities.polynomial import Characteristics, Jumps, PolynomialProcess
@@ -68,10 +77,11 @@ class CIR(PolynomialProcess, ShortRateModel):
         )
 
     def simulate(
-        self, start: ArrayLike, dates: Any, key: PRNGKeyArray, paths: int
+        self, start: ArrayLike, dates: Any, key: PRNGKeyArray | int, paths: int
     ) -> Float[Array, "paths dates"]:
         """Exact values on increasing dates, in years. They have no derivatives."""
-        steps = jnp.diff(as_float64(dates, "dates"), prepend=0.0)
+        check_count(paths, "paths", 1, 2**40)
+        key, steps = as_key(key), jnp.diff(as_float64(dates, "dates"), prepend=0.0)
         check_domain(steps, NON_NEGATIVE, "The step between dates")
         check_domain(start, NON_NEGATIVE, "start")
         kappa, theta, sigma = lax.stop_gradient((self.kappa, self.theta, self.sigma))

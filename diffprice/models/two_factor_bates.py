@@ -12,7 +12,6 @@ from diffprice.models.base import parameter
 from diffprice.models.capabilities.schemes import ijk_step
 from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.models.jumps import LognormalJumps
-from diffprice.numerics.complex_math import exp
 
 
 class TwoFactorBates(AffineJumpDiffusion):
@@ -82,5 +81,5 @@ class TwoFactorBates(AffineJumpDiffusion):
             drift,
             covariance,
             jnp.append(0.0, self.jump_rate)[:, None],
-            lambda w: exp(w[:1] * (self.jump_mean + 0.5 * self.jump_std**2 * w[:1])),
+            lambda w: LognormalJumps(0.0, self.jump_mean, self.jump_std).one_jump(w[:1]),
         )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -18,7 +19,7 @@ SMALL_STEPS = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
-with jax.core.eval_context():
+with eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 

@@ -96,7 +96,7 @@ def _to_power_series() -> np.ndarray:
 
 
 _TO_POWER_SERIES = _to_power_series()
-_LACKS_I = _TO_POWER_SERIES[1::2].any(axis=0)
+_LACKS_I = [bool(column.any()) for column in _TO_POWER_SERIES[1::2].T]
 
 
 class Integrand(NamedTuple):

@@ -24,7 +24,7 @@ def stored(x: _Numbers) -> _Numbers:
     return _kept(x)
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+stored.defjvps(lambda slope, *_: slope)
 
 
 @jax.custom_jvp
@@ -33,4 +33,4 @@ def stored_with_slopes(x: _Numbers) -> _Numbers:
     return _kept(x)
 
 
-stored_with_slopes.defjvp(lambda *both: tuple(stored_with_slopes(*part) for part in both))
+stored_with_slopes.defjvp(lambda x, slope: (stored_with_slopes(*x), stored_with_slopes(*slope)))

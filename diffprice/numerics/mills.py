@@ -46,7 +46,8 @@ def mills_ratio_and_drop(x: _Real, step: _Real) -> tuple[_Real, _Real]:
     return value * near, step * near * far * (value - 10 * far * secant)
 
 
-def _density(z: _Real) -> _Real:
+def normal_density(z: _Real) -> _Real:
+    """The standard normal density."""
     return jnp.exp(-0.5 * z * z) * (2 * math.pi) ** -0.5
 
 
@@ -56,7 +57,7 @@ def upper_tail(z: _Real) -> _Real:
     return 0.5 * erfc(z * 0.5**0.5)
 
 
-upper_tail.defjvps(lambda tangent, _, z: -_density(z) * tangent)
+upper_tail.defjvps(lambda tangent, _, z: -normal_density(z) * tangent)
 
 
 @jax.custom_jvp
@@ -65,4 +66,4 @@ def normal_quantile(p: _Real) -> _Real:
     return ndtri(p)
 
 
-normal_quantile.defjvps(lambda tangent, z, _: tangent / _density(z))
+normal_quantile.defjvps(lambda tangent, z, _: tangent / normal_density(z))

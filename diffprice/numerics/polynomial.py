@@ -18,15 +18,6 @@ def horner(
     return value
 
 
-def all_powers(x: Float[Array, "*shape"], count: int) -> Float[Array, "*shape count"]:
-    """`1, x, x**2, ...` by products, whose derivatives are right at 0 too."""
-    x, bits = jnp.asarray(x)[..., None], np.arange(count).reshape((1,) * jnp.ndim(x) + (-1,))
-    powers = jnp.ones(np.broadcast_shapes(x.shape, bits.shape))
-    while bits.any():
-        powers, x, bits = powers * jnp.where(bits % 2, x, 1.0), x * x, bits // 2
-    return powers
-
-
 def estrin(coefficients: Sequence[float], x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """The same by halves, so that the processor need not wait for each product in turn."""
     terms: list[Any] = list(coefficients)
@@ -46,3 +37,12 @@ def horner_with_secant(
         secant = secant * y + value
         value = value * x + coefficient
     return value, secant
+
+
+def all_powers(x: Float[Array, "*shape"], count: int) -> Float[Array, "*shape count"]:
+    """`1, x, x**2, ...` by products, whose derivatives are right at 0 too."""
+    x, bits = jnp.asarray(x)[..., None], np.arange(count).reshape((1,) * jnp.ndim(x) + (-1,))
+    powers = jnp.ones(np.broadcast_shapes(x.shape, bits.shape))
+    while bits.any():
+        powers, x, bits = powers * jnp.where(bits % 2, x, 1.0), x * x, bits // 2
+    return powers

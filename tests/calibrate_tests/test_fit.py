@@ -290,6 +290,9 @@ def test_residuals_serve_a_loop_of_ones_own():
         ({"bounds": {"rho": (2, 3)}}, "no room for rho"),
         ({"fixed": {"kappa": 9}, "bounds": {"kappa": (0, 5)}}, "outside its bounds"),
         ({"loss": "cubic"}, "'squared', 'relative', 'absolute', 'huber'"),
+        ({"fixed": {"kappa": True}}, "Fixed kappa must be a number"),
+        ({"fixed": {"kappa": (1, 2)}}, "Fixed kappa must be one number"),
+        ({"bounds": {"kappa": 5}}, r"a pair \(lower, upper\)"),
         ({"weights": "spread"}, "need bids and asks"),
         ({"weights": [1, 2]}, "each of the 27 quotes"),
         ({"prior": dp.BlackScholes(0.2)}, "must be a Heston"),
@@ -327,3 +330,22 @@ def test_a_model_that_depends_on_the_level_is_fitted_in_the_real_market():
     )
     assert fit.converged
     assert fit.parameters == pytest.approx({"vol": 30.0, "beta": 0.4}, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"optimizer": optax.adam}, r"such as optax.adam\(1e-2\)"),
+        ({"fixed": ["kappa"]}, "`fixed` must be a dict"),
+        ({"on_stage": True}, "must be a function"),
+    ],
+)
+def test_options_of_the_wrong_kind_are_named(options, message):
+    with pytest.raises(TypeError, match=message):
+        cal.fit(dp.Heston, cal.read_quotes(), **options)
+
+
+def test_a_traced_start_is_refused():
+    quotes = cal.read_quotes()
+    with pytest.raises(TypeError, match="use `residuals`"):
+        jax.jit(lambda start: cal.fit(start, quotes).model)(dp.BlackScholes(0.2))

@@ -28,8 +28,8 @@ def test_ornstein_uhlenbeck_is_the_exact_likelihoods_regression():
 
 def test_the_units_and_the_level_do_not_matter():
     plain, moved = (cal.gmm(dp.OrnsteinUhlenbeck, y, STEP) for y in (RATES, 1e4 + 5e3 * RATES))
-    assert moved.process.kappa == pytest.approx(plain.process.kappa, rel=1e-4)
-    assert moved.process.sigma == pytest.approx(5e3 * plain.process.sigma, rel=1e-4)
+    assert moved.model.kappa == pytest.approx(plain.model.kappa, rel=1e-4)
+    assert moved.model.sigma == pytest.approx(5e3 * plain.model.sigma, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["CIR", "JacobiProcess"])
@@ -53,7 +53,7 @@ def test_heston_from_its_price_and_variance():
         x += -v / 2 * dt + v**0.5 * (-0.6 * dz + 0.8 * dw)
         v = abs(v + 3 * (0.04 - v) * dt + 0.3 * v**0.5 * dz)
     found = cal.gmm(dp.Heston, rows[::20], STEP, fixed={"theta": 0.04})
-    assert found.process.v0 == rows[::20][-1][1] and found.standard_errors["theta"] == 0
+    assert found.model.v0 == rows[::20][-1][1] and found.standard_errors["theta"] == 0
     for name, true in {"kappa": 3.0, "sigma": 0.3, "rho": -0.6}.items():
         assert abs(found.parameters[name] - true) < 3 * found.standard_errors[name] < abs(true)
 

@@ -134,3 +134,25 @@ def test_the_hedge_command_on_a_saved_fit(tmp_path, capsys):
     )
     assert abs(result["pnl_mean"]) < 4 * result["pnl_error"]
     assert result["pnl_std"] == pytest.approx(1.1, rel=0.15)
+
+
+class TwoVols(dp.CharacteristicModel):
+    vol: float = dp.parameter(dp.Domain(0.0), typical=(0.1, 0.2), ndim=1)
+
+    def characteristic_exponent(self, u, maturity):
+        return -0.5 * (self.vol**2).sum() * maturity * u * (u + 1j)
+
+
+def test_a_vector_has_a_column_for_each_element(tmp_path):
+    for days in (1, 2):
+        table = cal.history(
+            quotes(slice(days)), TwoVols([0.1, 0.1]), out=tmp_path / "a.csv", fixed={"vol[0]": 0.1}
+        )
+    assert_allclose(np.hypot(table["vol[0]"], table["vol[1]"]), LEVELS[:2], atol=1e-6)
+
+
+def test_an_engine_of_another_size_cannot_resume(tmp_path):
+    unreadable, out = tmp_path / "spx_2024-01-02.csv", tmp_path / "a.csv"
+    cal.history(unreadable, out=out, engine=dp.Expansion(10))
+    with pytest.raises(ValueError, match="was made with settings"):
+        cal.history(unreadable, out=out, engine=dp.Expansion(40))

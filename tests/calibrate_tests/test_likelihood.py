@@ -78,6 +78,4 @@ def test_kernels_find_the_drift_the_diffusion_and_the_jumps():
 
     smooth = cal.kernel_estimate(jumping_rates(3000, season=0.0), 1 / 250)
     assert "taken as none" in smooth.warnings[-1]
-    assert np.median(smooth.process.variance / smooth.process.levels) == pytest.approx(
-        0.01, rel=0.1
-    )
+    assert np.median(smooth.model.variance / smooth.model.levels) == pytest.approx(0.01, rel=0.1)

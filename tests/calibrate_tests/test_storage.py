@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 from pathlib import Path
@@ -108,3 +109,16 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         cal.load(VERSION_1).save(tmp_path / "fit.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_users_model_is_not_taken_for_the_packages_of_that_name(tmp_path):
+    own = type("BlackScholes", (dp.BlackScholes,), {"__module__": __name__})
+    for kind in (own, dp.BlackScholes):
+        cal.fit(kind, surface(0.01)).save(tmp_path / "fit.json")
+        assert type(cal.load(tmp_path / "fit.json").model) is kind
+
+
+def test_a_model_that_holds_a_function_is_not_saved(tmp_path):
+    fit = dataclasses.replace(cal.load(VERSION_1), model=dp.LocalVol(lambda spot, time: 0.2))
+    with pytest.raises(ValueError, match="holds a function"):
+        fit.save(tmp_path / "fit.json")

@@ -83,7 +83,7 @@ def test_samples_have_uniform_margins_and_their_tau_and_are_fitted(copula, tau):
 
 def test_a_correlation_is_fixed_from_either_side():
     sample = dp.GaussianCopula(MATRIX).sample(0, 3000)
-    found = cal.fit_copula(dp.GaussianCopula, sample, fixed={"correlation[0, 1]": 0.55}).process
+    found = cal.fit_copula(dp.GaussianCopula, sample, fixed={"correlation[0, 1]": 0.55}).model
     assert found.correlation[0, 1] == found.correlation[1, 0] == 0.55
     assert_allclose(found.correlation, MATRIX, atol=0.06)
 

@@ -28,7 +28,13 @@ MARKET, MODEL, OPTION = dp.Market(100.0, 0.03, 0.01), dp.BlackScholes(0.2), dp.E
             lambda: dp.European(90, pd.Series([pd.Timedelta(days=3)])),
             "European.maturity must be a number",
         ),
-        (lambda: dp.European(90, 1, call="put"), "European.call must be"),
+        (lambda: dp.European(90, 1, call="put"), "European.call must be True or False"),
+        (lambda: dp.European(90, "3M"), "a number of years"),
+        (lambda: dp.Barrier(90, 1, True), "Barrier.lower must be a number"),
+        (lambda: dp.Fourier(128), "share of the spot"),
+        (lambda: dp.COS(1e-8), "whole number of terms"),
+        (lambda: dp.Domain(1, 0), "lower <= upper"),
+        (lambda: dp.parameter(dp.Domain(), role="vol"), "'spot_vol'"),
         (lambda: dp.European(90, 1, call=-1), "European.call must be True or False, got -1"),
         (lambda: dp.European([90, 100, 110], [1, 2]), r"strike \(3,\), maturity \(2,\)"),
         (lambda: dp.Market(0), "Market.spot"),
@@ -53,6 +59,8 @@ def test_swapped_arguments_and_bare_classes_are_named():
         dp.price(MODEL, OPTION, MARKET)
     with pytest.raises(TypeError, match="got the class Fourier"):
         dp.price(OPTION, MODEL, MARKET, dp.Fourier)
+    with pytest.raises(TypeError, match="one whose fields are arrays"):
+        dp.price([OPTION, OPTION], MODEL, MARKET)
     with pytest.raises(TypeError, match="European"):
         dp.implied_vol(0.5, dp.Digital(100, 1), MARKET)
 
@@ -119,3 +127,25 @@ def test_objects_print_their_values():
         repr(dp.European([90, 100], 1, False))
         == "European(strike=[ 90., 100.], maturity=1.0, call=False)"
     )
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: dp.BlackScholes(20), "20% is 0.2"),
+        (lambda: dp.Market(100, 3), "Market.rate .* 3% is 0.03"),
+        (lambda: dp.Market(100, 0.03, 1), "Market.dividend"),
+        (lambda: dp.European(100, [30, 365]), "in years"),
+    ],
+)
+def test_a_likely_wrong_unit_warns(build, message):
+    with pytest.warns(UserWarning, match=message):
+        build()
+
+
+def test_pairs_that_an_engine_cannot_price_are_refused():
+    assets, spots = dp.MultiBlackScholes([0.2, 0.2], np.eye(2)), dp.Market([1.0, 1.0])
+    with pytest.raises(ValueError, match="No engine"):
+        dp.price(dp.ForwardStart(1, 1, start=0.5), assets, spots, dp.MonteCarlo(0))
+    with pytest.raises(ValueError, match="cash dividends"):
+        dp.Expansion().series(OPTION, MODEL, dp.Market(100.0, cash=dp.CashDividends([0.5], [1])))

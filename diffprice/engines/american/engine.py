@@ -14,7 +14,7 @@ from diffprice.contracts.vanilla import European
 from diffprice.engines.american.boundary import Depths, Put, depth_at, mismatch, solve_boundary
 from diffprice.engines.base import Engine, Result, clipped
 from diffprice.engines.closed_form.lognormal import black
-from diffprice.fields import POSITIVE, Numbers, array_module, check_count, field
+from diffprice.fields import TOLERANCE, Numbers, array_module, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import LognormalModel, Model
 from diffprice.numerics.mills import upper_tail
@@ -44,7 +44,7 @@ class FixedPoint(Engine[American, LognormalModel]):
     side_by_side: ClassVar[int | None] = 128
 
     nodes: int = eqx.field(default=12, static=True)
-    tolerance: Numbers = field(POSITIVE, default=1e-4)
+    tolerance: Numbers = field(TOLERANCE, default=1e-4)
 
     def check(self) -> None:
         check_count(self.nodes, "FixedPoint.nodes", 4, 48)

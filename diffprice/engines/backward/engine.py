@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.contracts.base import Contract
-from diffprice.contracts.exercise import American
+from diffprice.contracts.exercise import ExercisableAnyTime
 from diffprice.contracts.induction import Inductive, Stage
 from diffprice.engines.base import Engine, Result, clipped
 from diffprice.engines.batching import Rows
@@ -92,7 +92,7 @@ def _settled(contract: Inductive, market: Market, value: Array, plain: Array) ->
     sharp = stage_at(contract, market, jnp.full(4, market.spot), jnp.zeros(()), 0.0)
     now = contract.value_if_over(sharp)
     over = contract.maturity == 0
-    if isinstance(contract, American):
+    if isinstance(contract, ExercisableAnyTime):
         # Extrapolation must not lift a price off the exercise value: its gamma would be noise.
         over |= (now > 0) & (jnp.minimum(value, plain) <= now + 1e-11 * market.spot)
     return jnp.where(over, now, value)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.contracts.base import Contract
-from diffprice.contracts.exercise import American
+from diffprice.contracts.exercise import ExercisableAnyTime
 from diffprice.contracts.induction import Inductive, Values
 from diffprice.engines.backward.edge import edge_curvature
 from diffprice.engines.backward.engine import (
@@ -20,7 +20,7 @@ from diffprice.engines.backward.engine import (
     stage_at,
 )
 from diffprice.engines.backward.timeline import Timeline
-from diffprice.fields import POSITIVE, Numbers, check_count, field
+from diffprice.fields import TOLERANCE, Numbers, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import LognormalModel, Model
 from diffprice.numerics.loops import repeat
@@ -46,7 +46,7 @@ class Lattice(BackwardEngine):
     steps: int = eqx.field(default=400, static=True)
     branches: int = eqx.field(default=3, static=True)
     smooth: bool = eqx.field(default=True, static=True)
-    tolerance: Numbers = field(POSITIVE, default=1e-3)
+    tolerance: Numbers = field(TOLERANCE, default=1e-3)
 
     def check(self) -> None:
         check_count(self.steps, "Lattice.steps", 1, 20_000)
@@ -62,7 +62,7 @@ class Lattice(BackwardEngine):
         timeline = Timeline.of(contract.maturity, contract.decision_times(), self.steps, False)
         coarse, fine = (self._tree(contract, model, market, timeline.refined(n)) for n in (1, 2))
         best = Estimate.extrapolated(coarse, fine, order=1)
-        if isinstance(contract, American):
+        if isinstance(contract, ExercisableAnyTime):
             # Where the boundary falls between nodes is worth about a step's interest or dividends.
             interest = -jnp.log(market.discount(contract.maturity))
             flows = jnp.abs(interest) * contract.strike
@@ -93,7 +93,7 @@ class Lattice(BackwardEngine):
             inner = up * rises[..., 1:] - down * rises[..., :-1]
             values = values.at[..., 1:-1].add(inner)
             stage = stage_at(contract, market, spots, begin, blur)
-            if isinstance(contract, American):
+            if isinstance(contract, ExercisableAnyTime):
                 floor = stage.discount * contract.exercise_value(stage.spots)
                 premium = jnp.where(values > floor, values - floor, 0.0)
                 return jnp.where(

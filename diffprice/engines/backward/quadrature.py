@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.contracts.base import Contract
-from diffprice.contracts.exercise import American
+from diffprice.contracts.exercise import ExercisableAnyTime
 from diffprice.contracts.induction import Inductive, Stage, Values
 from diffprice.engines.backward.engine import (
     LEAST_DEVIATION,
@@ -18,7 +18,7 @@ from diffprice.engines.backward.engine import (
     Probed,
     stage_at,
 )
-from diffprice.fields import POSITIVE, Numbers, check_count, field
+from diffprice.fields import TOLERANCE, Numbers, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import Model, StationaryModel
 from diffprice.numerics.complex_math import exp
@@ -41,7 +41,7 @@ class Quadrature(BackwardEngine):
     """
 
     points: int = eqx.field(default=8192, static=True)
-    tolerance: Numbers = field(POSITIVE, default=1e-4)
+    tolerance: Numbers = field(TOLERANCE, default=1e-4)
 
     def check(self) -> None:
         check_count(self.points, "Quadrature.points", 128, 2**22)
@@ -51,7 +51,7 @@ class Quadrature(BackwardEngine):
     def serves(cls, contract: Contract, model: Model) -> bool:
         if not isinstance(contract, Inductive) or not isinstance(model, StationaryModel):
             return False
-        on_dates = not isinstance(contract, American) and contract.corridor() is None
+        on_dates = not isinstance(contract, ExercisableAnyTime) and contract.corridor() is None
         return on_dates and contract.is_inductive(model.scale_free)
 
     def estimate(self, contract: Inductive, model: StationaryModel, market: Market) -> Estimate:

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from diffprice.contracts.base import side_of
 from diffprice.contracts.bonds import BondOption
-from diffprice.contracts.induction import side_of
 from diffprice.contracts.vanilla import Digital, European
 from diffprice.engines.base import Result, clipped, within_bounds
 from diffprice.market import Market

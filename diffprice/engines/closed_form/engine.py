@@ -66,7 +66,7 @@ _FORMULAS = (
 
 
 class ClosedForm(Engine[Contract, Model]):
-    """Formulas, whose error is rounding alone.
+    """Formulas, whose error is rounding alone, or 1e-6 for a digital on several assets.
 
     Under Black-Scholes: terminal payoffs, geometric Asians, a digital on up to four assets, and,
     with flat rates, barriers and lookbacks that are watched all the time. Also options under `CEV`,

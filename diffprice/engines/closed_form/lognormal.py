@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
 from diffprice.black.formula import log_moneyness, split_at_the_forward, time_value
@@ -14,6 +13,7 @@ from diffprice.contracts.vanilla import European
 from diffprice.engines.base import Result, within_bounds
 from diffprice.market import Market
 from diffprice.models.base import JointlyLognormalModel, LognormalModel
+from diffprice.numerics.mills import upper_tail
 from diffprice.numerics.orthant import orthant
 
 _Real = Float[Array, "*options"]
@@ -118,4 +118,4 @@ def _vanilla(strike: _Real, forward: _Real, deviation: _Real, call: Array) -> _R
 
 def _digital(strike: _Real, forward: _Real, deviation: _Real, call: Array) -> _Real:
     d_minus = -log_moneyness(strike, forward) / deviation - 0.5 * deviation
-    return 0.5 * erfc(jnp.where(call, -d_minus, d_minus) * 0.5**0.5)
+    return upper_tail(jnp.where(call, -d_minus, d_minus))

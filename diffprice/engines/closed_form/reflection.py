@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from diffprice.contracts.base import side_of
 from diffprice.contracts.extremes import Barrier, Lookback
-from diffprice.contracts.induction import side_of
 from diffprice.engines.base import Result, clipped
 from diffprice.engines.closed_form.lognormal import black
 from diffprice.market import Market

@@ -17,7 +17,7 @@ from diffprice.engines.fourier.contour import choose_contour
 from diffprice.engines.fourier.transform import TransformEngine
 from diffprice.engines.fourier.walk import Batch, Method, Outcome
 from diffprice.engines.fourier.wings import refine_wings
-from diffprice.fields import POSITIVE, Numbers, field
+from diffprice.fields import TOLERANCE, Numbers, field
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, NumericalModel
 from diffprice.numerics import filon
@@ -68,7 +68,7 @@ class Fourier(TransformEngine):
 
     small_steps: ClassVar[bool] = True
 
-    tolerance: Numbers = field(POSITIVE, default=1e-10)
+    tolerance: Numbers = field(TOLERANCE, default=1e-10)
 
     def method(self) -> Method:
         return _Filon(for_vols=False)

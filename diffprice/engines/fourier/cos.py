@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from diffprice.engines.fourier.contour import log_moment
 from diffprice.engines.fourier.transform import TransformEngine
 from diffprice.engines.fourier.walk import Batch, Method, Outcome, taper
-from diffprice.fields import NON_NEGATIVE, POSITIVE, Numbers, field
+from diffprice.fields import NON_NEGATIVE, TOLERANCE, Numbers, field
 from diffprice.models.capabilities.moments import derivatives
 from diffprice.numerics.complex_math import exp
 from diffprice.numerics.trigonometry import sin_cos
@@ -33,12 +33,15 @@ class COS(TransformEngine):
     grows with the underlying loses no digits.
 
     Args:
-        tolerance: As for `Fourier`.
         terms: A fixed length, to study convergence with `evaluate`. 0 chooses it.
+        tolerance: As for `Fourier`.
     """
 
-    tolerance: Numbers = field(POSITIVE, default=1e-10)
     terms: Numbers = field(NON_NEGATIVE, default=0)
+    tolerance: Numbers = field(TOLERANCE, default=1e-10)
+
+    def constraints(self) -> dict[str, Any]:
+        return {"a whole number of terms": self.terms % 1 == 0}
 
     def method(self) -> Method:
         return _Cosines()

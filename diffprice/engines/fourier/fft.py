@@ -13,7 +13,7 @@ from diffprice.engines.fourier.contour import choose_contour, log_moment
 from diffprice.engines.fourier.expiries import Tiling
 from diffprice.engines.fourier.transform import TransformEngine
 from diffprice.engines.fourier.walk import Batch, Method, Outcome
-from diffprice.fields import POSITIVE, Numbers, field
+from diffprice.fields import TOLERANCE, Numbers, field
 
 # The grid of log strikes is this much finer than the samples need, so that interpolation is easy.
 _PADDING = 12
@@ -29,12 +29,12 @@ class FFT(TransformEngine):
     expiries under jumps. The status then says so.
 
     Args:
-        tolerance: As for `Fourier`.
         points: Samples of the characteristic function for each expiry.
+        tolerance: As for `Fourier`.
     """
 
-    tolerance: Numbers = field(POSITIVE, default=1e-10)
     points: int = eqx.field(static=True, default=8192)
+    tolerance: Numbers = field(TOLERANCE, default=1e-10)
 
     def constraints(self) -> dict[str, bool]:
         return {"at least 16 points": isinstance(self.points, int) and self.points >= 16}

@@ -108,10 +108,11 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
 
     @classmethod
     def serves(cls, contract: Contract, model: Model) -> bool:
-        known = ANY_ASSETS if isinstance(model, MultiAssetModel) else ANY_ASSETS | ONE_ASSET
-        return (
-            isinstance(contract, known) and isinstance(model, SteppedModel) and bool(model.noises())
-        )
+        if not isinstance(model, SteppedModel) or not model.noises():
+            return False
+        if isinstance(contract, ONE_ASSET):
+            return not isinstance(model, MultiAssetModel)
+        return isinstance(contract, ANY_ASSETS)
 
     def prepare(self, contract: Contract) -> Sorting:
         if not isinstance(contract.maturity, Tracer):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from diffprice.contracts.base import side_of
 from diffprice.contracts.exercise import Bermudan
 from diffprice.contracts.vanilla import European
 from diffprice.engines.closed_form.lognormal import lognormal_payoff
@@ -86,7 +87,7 @@ def follow_rule(option: Bermudan, sample: Sample, market: Market, rule: Rule) ->
 
     fixed, gain = lax.stop_gradient((paid, option.exercise_value(price)))
     slope = lax.stop_gradient(
-        jnp.where(fixed > 0, fixed * price / gain * (2 * option.call - 1), 0.0)
+        jnp.where(fixed > 0, fixed * price / gain * side_of(option.call), 0.0)
     )
     moved, z = jnp.log(market.spot / held.spot), sample.normals[0, 0]
     deviation = lax.stop_gradient(sample.returns.deviation[0, 0])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from diffprice.contracts.base import side_of
 from diffprice.contracts.extremes import Barrier
 from diffprice.engines.closed_form.lognormal import lognormal_payoff
 from diffprice.engines.montecarlo.paths import Sample, Values
@@ -51,7 +52,7 @@ def barrier(option: Barrier, sample: Sample, market: Market) -> Values:
     alive = jnp.ones_like(mean[0]) * (watched is not None or (lower < 0) & (upper > 0))
     inputs = mean, deviation, sample.normals[:, 0], sample.diffusion[:, 0], lows, highs
     (x, alive), _ = lax.scan(period, (jnp.zeros_like(alive), alive), inputs)
-    out = alive * jnp.where(call, 1, -1) * (market.spot * jnp.exp(x) - option.strike)
+    out = alive * side_of(option.call) * (market.spot * jnp.exp(x) - option.strike)
 
     # Half of the vanilla's variance is drawn, so that it moves with the knock-out.
     variance = jnp.sum(deviation**2, axis=0)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.contracts.induction import Values, side_of
+from diffprice.contracts.base import side_of
+from diffprice.contracts.induction import Values
 from diffprice.contracts.paths import Asian
 from diffprice.engines.backward.engine import PROBES, Probed
 from diffprice.engines.backward.timeline import Timeline

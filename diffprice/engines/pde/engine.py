@@ -14,7 +14,7 @@ from diffprice.engines.pde.equation import march
 from diffprice.engines.pde.mesh import Sizes
 from diffprice.engines.pde.rate import RateEquation
 from diffprice.engines.pde.spot import SpotEquation
-from diffprice.fields import POSITIVE, Numbers, check_count, field
+from diffprice.fields import TOLERANCE, Numbers, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import Model
 from diffprice.models.capabilities.diffusion import DiffusionModel, ShortRateModel
@@ -40,7 +40,7 @@ class PDE(BackwardEngine):
     points: int | None = eqx.field(default=None, static=True)
     steps: int | None = eqx.field(default=None, static=True)
     factor_points: int = eqx.field(default=48, static=True)
-    tolerance: Numbers = field(POSITIVE, default=1e-3)
+    tolerance: Numbers = field(TOLERANCE, default=1e-3)
 
     def check(self) -> None:
         for name, least in (("points", 16), ("steps", 8), ("factor_points", 8)):

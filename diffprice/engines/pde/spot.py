@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from diffprice.contracts.exercise import American
+from diffprice.contracts.exercise import ExercisableAnyTime
 from diffprice.contracts.induction import Inductive, Stage, Values
 from diffprice.engines.backward.engine import PROBES, Probed, stage_at
 from diffprice.engines.backward.timeline import Timeline
@@ -99,11 +99,13 @@ class SpotEquation(Equation):
             factor, mixed = coupled(self.axis, across, own, dt * terms.covariance * x)
             explicit.append(mixed)
         along = self.axis.generator(drift * x, dt * terms.variance * x * x)
-        rings = isinstance(self.contract, American) or self.contract.corridor() is not None
+        rings = (
+            isinstance(self.contract, ExercisableAnyTime) or self.contract.corridor() is not None
+        )
         return Operator(along, factor, tuple(explicit), rings)
 
     def floor(self, time: _Scalar) -> Any:
-        if not isinstance(self.contract, American):
+        if not isinstance(self.contract, ExercisableAnyTime):
             return None
         paid = self.contract.exercise_value(self._spots(time))
         return self.market.discount(time) * paid[None]
@@ -114,7 +116,7 @@ class SpotEquation(Equation):
         if len(times):
             paid = (event < len(times)) & (times[event] <= self.contract.maturity)
             values = self._before_drop(values, stage, jnp.where(paid, amounts[event], 0.0))
-            if isinstance(self.contract, American):
+            if isinstance(self.contract, ExercisableAnyTime):
                 exercised = stage.larger(values, self.floor(time))
                 return jnp.where(paid & (amounts[event] > 0), exercised, values)
         if len(self.contract.decision_times()):
@@ -178,7 +180,10 @@ def _extent(
     contract: Inductive, market: Market, spread: Spread, walled: Array
 ) -> tuple[_Scalar, Float[Array, "2"], _Scalar]:
     """The share of the carry that nodes follow, their ends, and the kink if it is near, in logs."""
-    carry, allowed = market.carry(contract.maturity), isinstance(contract, American) * _MOST_DRIFT
+    carry, allowed = (
+        market.carry(contract.maturity),
+        isinstance(contract, ExercisableAnyTime) * _MOST_DRIFT,
+    )
     share = ~walled * (1 - jnp.minimum(allowed * spread.deviation / (abs(carry) + 1e-30), 1))
     growth = jnp.maximum(market.forward(contract.maturity) / market.spot, 1e-2)
     path = jnp.stack([0.0, jnp.log(growth) - share * carry])

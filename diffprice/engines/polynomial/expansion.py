@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from diffprice.contracts.base import Contract, PathFunction, TerminalPayoff, VariancePayoff
 from diffprice.contracts.vanilla import European
-from diffprice.engines.base import Engine, Result, Status, invert_prices, within_bounds
+from diffprice.engines.base import Engine, Result, Status, clipped, invert_prices, within_bounds
 from diffprice.engines.batching import Layout, Sorting, by_expiry, each_option, sort_maturities
 from diffprice.engines.polynomial.hermite import Quantity
 from diffprice.engines.polynomial.quantised import QuantisedWeight
@@ -19,7 +19,7 @@ from diffprice.engines.polynomial.series import Estimate, Series
 from diffprice.engines.polynomial.tensor import Tensor, highest_order
 from diffprice.engines.polynomial.terminal import Expiry, Pieces
 from diffprice.engines.polynomial.weights import Weight
-from diffprice.fields import POSITIVE, Numbers, check_count, field
+from diffprice.fields import TOLERANCE, Numbers, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.moments import moments
@@ -49,7 +49,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
 
     order: int = eqx.field(default=20, static=True)
     weight: Weight = eqx.field(default_factory=QuantisedWeight)
-    tolerance: Numbers = field(POSITIVE, default=1e-3)
+    tolerance: Numbers = field(TOLERANCE, default=1e-3)
 
     def check(self) -> None:
         check_count(self.order, "Expansion.order", 2, 150)
@@ -96,8 +96,8 @@ class Expansion(Engine[Contract, PolynomialModel]):
         estimate, defined = jax.tree.map(lambda x: x.reshape(unit.shape), found)
         running = jnp.broadcast_to(contract.maturity > 0, unit.shape)
         if quantity.variation:
-            expected, now = _not_negative(estimate.value), contract.payoff(_variance_rate(quantity))
-            size, lacking = _WIDER * contract.size(), jnp.zeros(unit.shape, bool)
+            expected, now = clipped(estimate.value, 0.0), contract.payoff(_variance_rate(quantity))
+            size, lacking = _WIDER * contract.typical_variance(), jnp.zeros(unit.shape, bool)
         else:
             known, lacking = _paid_everywhere(pieces, model, contract.maturity)
             expected, now = (
@@ -128,6 +128,8 @@ class Expansion(Engine[Contract, PolynomialModel]):
         """
         if not self.serves(contract, model):
             raise ValueError(f"Expansion cannot price {type(contract).__name__} under {model}.")
+        if not self.covers(contract, model, market):
+            raise ValueError("Expansion cannot price in a market with cash dividends.")
         if (
             np.ndim(contract.maturity)
             or any(model.field_shapes().values())
@@ -215,7 +217,3 @@ def _on_points(tensor: Tensor, contract: PathFunction, market: Market) -> tuple[
 def _variance_rate(quantity: Quantity) -> Array:
     """What the realised variance is at maturity 0, where there has been no jump."""
     return jnp.asarray(quantity.characteristics(0.0, *quantity.model.factors()).drift[0], float)
-
-
-def _not_negative(value: Array) -> Array:
-    return value + lax.stop_gradient(jnp.maximum(-value, 0.0))

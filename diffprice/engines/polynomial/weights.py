@@ -82,9 +82,9 @@ class Mixture(Weight):
         new = whole._placed(location, scale) | {"share": whole.share / whole.share.sum()}
         return lax.stop_gradient(dataclasses.replace(whole, **new, standardised=False))
 
+    @abc.abstractmethod
     def blurred(self, deviation: Array) -> Self | None:
         """A weight of the same tails and another shape within `deviation`, if there is one."""
-        return None
 
     def components(self, terms: int) -> Recurrence:
         """Each component's polynomials."""

@@ -62,6 +62,7 @@ class Characteristics(NamedTuple):
 class PolynomialProcess(Parametrised):
     """A Markov process whose moments follow from a matrix exponential (Cuchiero et al. 2012)."""
 
+    # `**_` lets a type checker accept overrides that name each coordinate.
     @abc.abstractmethod
     def characteristics(self, *state: Any, **_: Any) -> Characteristics:
         """The dynamics at a state, written with `+`, `-`, `*`, `/` and `**` alone.
