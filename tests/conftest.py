@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -72,3 +73,12 @@ def no_tracing():
         assert not [event for event in seen if "jaxpr_trace" not in event[0]]
 
     return forbid
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled kernel maps memory, and Linux allows a process about 65,000 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
