@@ -72,7 +72,7 @@ def evaluate(
     Returns:
         `.value`, `.error`, `.ok` and `.status`, each with the broadcast shape of the inputs.
     """
-    return _run(solve, pose(contract, model, market, engine))
+    return run(solve, pose(contract, model, market, engine))
 
 
 def price(
@@ -85,7 +85,7 @@ def price(
             its derivatives are NaN instead.
     """
     problem = pose(contract, model, market, engine)
-    value, status = _run(trusted_value, problem)
+    value, status = run(trusted_value, problem)
     raise_on_failure(status, problem)
     return value
 
@@ -120,11 +120,11 @@ def pose(
     return Problem(contract, model, market, engine, engine.prepare(contract))
 
 
-def _run(verb: Callable[[Problem], _Answer], problem: Problem) -> _Answer:
+def run(verb: Callable[[Problem], _Answer], problem: Problem, heavy: bool = False) -> _Answer:
     """Call a jitted function of a problem, compiled as suits the engine."""
     # With a model for each option, the steps are as wide as the book.
     small = problem.engine.small_steps and not any(problem.model.field_shapes().values())
-    return (for_small_steps(verb) if small else verb)(problem)
+    return (for_small_steps(verb, heavy=heavy) if small else verb)(problem)
 
 
 @jax.jit

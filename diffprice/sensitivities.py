@@ -12,7 +12,7 @@ from diffprice.contracts.base import Contract
 from diffprice.engines.base import Engine, standard_error
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
-from diffprice.pricing import Problem, pose, raise_on_failure, solve
+from diffprice.pricing import Problem, pose, raise_on_failure, run, solve
 
 _Options = Float[Array, "*options"]
 
@@ -59,7 +59,7 @@ def greeks(
 ) -> Greeks:
     """Every Greek of each option, by automatic differentiation. It fails as `price` does."""
     problem = pose(contract, model, market, engine)
-    result, status = _greeks(problem)
+    result, status = run(_greeks, problem, heavy=True)
     raise_on_failure(status, problem)
     return result
 

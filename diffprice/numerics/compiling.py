@@ -10,29 +10,34 @@ from jax.extend.core import get_opaque_trace_state
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-SMALL_STEPS = {
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+SMALL_STEPS = _WIDE_VECTORS | {
     # Handing such a step to a second thread costs more than it saves. On JAX 0.10, the passes over
     # loops take half of the compilation, and gain nothing.
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops"
     ),
-    "xla_cpu_prefer_vector_width": 512,
 }
 
 with eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
-def for_small_steps(function: _Function, *static_argnames: str) -> _Function:
-    """A jitted function with those options. Under a transformation, the caller's own apply."""
+def for_small_steps(function: _Function, *static_argnames: str, heavy: bool = False) -> _Function:
+    """A jitted function with those options. Under a transformation, the caller's own apply.
+
+    Steps that are `heavy` with derivatives keep their threads, and the passes that drop dead ones.
+    """
     if get_opaque_trace_state() != _UNTRANSFORMED:
         return function
-    return _with_options(function, static_argnames)
+    return _with_options(function, static_argnames, heavy)
 
 
 @functools.cache
-def _with_options(function: Callable[..., Any], static_argnames: tuple[str, ...]) -> Any:
-    options = accepted(SMALL_STEPS)
+def _with_options(
+    function: Callable[..., Any], static_argnames: tuple[str, ...], heavy: bool
+) -> Any:
+    options = accepted(_WIDE_VECTORS if heavy else SMALL_STEPS)
     return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
 

@@ -43,8 +43,8 @@ def main() -> None:
     for job in (
         workloads.surface,
         workloads.derivatives,
-        lambda: workloads.fit("small fit", small, rounds=40),
-        lambda: workloads.fit("chain fit", chain, rounds=3),
+        lambda: workloads.fit("small fit", small, rounds=30),
+        lambda: workloads.fit("chain fit", chain, rounds=2),
         workloads.implied_vol,
     ):
         print(*map(_line, job()), sep="\n", flush=True)

@@ -7,6 +7,9 @@ import numpy as np
 
 import diffprice as dp
 
+# Wider than its defaults, since the other sides have no upper bounds.
+_BOUNDS = {"kappa": (1e-3, 100.0), "nu": (1e-3, 20.0)}
+
 
 def _parameters(model: dp.Heston) -> foureng.HestonParams:
     values = model.kappa, model.theta, model.sigma, model.rho, model.v0
@@ -34,11 +37,11 @@ def pricer(
 def fitter(
     strike: np.ndarray, days: np.ndarray, vols: np.ndarray, start: dp.Heston, market: dp.Market
 ) -> Callable[[], dp.Heston]:
-    """Its `calibrate`, with the defaults."""
+    """Its `calibrate`, on price errors over vega."""
     quotes = foureng.MarketQuotes(*_market(market), days / 365, strike, vols)
 
     def fit() -> dp.Heston:
-        found = foureng.calibrate("heston", quotes, _parameters(start)).params
+        found = foureng.calibrate("heston", quotes, _parameters(start), bounds=_BOUNDS).params
         return dp.Heston(found.v0, found.kappa, found.theta, found.nu, found.rho)
 
     return fit

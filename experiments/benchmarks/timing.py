@@ -10,6 +10,8 @@ from typing import Any
 import jax
 
 _TURN_SECONDS = 0.05
+# BLAS threads spin for a while after a peer has used them, and would take a core from the next job.
+_REST_SECONDS = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Row:
 
 def duration(seconds: float) -> str:
     """For a table."""
-    return f"{seconds:.1f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+    return f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
 def peak_gigabytes() -> float:
@@ -64,6 +66,7 @@ def race(*jobs: Callable[[], Any], rounds: int) -> list[Timing]:
     """In each round, every job runs for a twentieth of a second, and at least once."""
     timings = [Timing(*_timed(job), warm=[]) for job in jobs]
     for _ in range(rounds):
+        time.sleep(_REST_SECONDS)
         for job, timing in zip(jobs, timings, strict=True):
             deadline = time.perf_counter() + _TURN_SECONDS
             while time.perf_counter() < deadline:

@@ -23,7 +23,7 @@ def surface() -> list[Row]:
         quantlib.pricer(np.asarray(grid.strike), DAYS[:, None], MODEL, MARKET),
         fourier_option_pricer.pricer(grid, MODEL, MARKET, "sinc"),
         fourier_option_pricer.pricer(grid, MODEL, MARKET, "cos"),
-        rounds=40,
+        rounds=30,
     )
 
     def gap(a: np.ndarray, b: np.ndarray) -> str:
@@ -47,8 +47,10 @@ def derivatives() -> list[Row]:
 
     @jax.jit
     def first_order(options: dp.European, model: dp.Heston, market: dp.Market) -> tuple:
-        found = dp.greeks(options, model, market)
-        return found.price, found.theta, found.rho, found.delta, found.vega, found.model
+        def price(model: dp.Heston, market: dp.Market, time: float) -> jax.Array:
+            return dp.price(dp.European(options.strike, options.maturity - time), model, market)
+
+        return jax.jacfwd(price, (0, 1, 2))(model, market, 0.0)
 
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
     prices, greeks, slopes, alone, gradient = race(
@@ -57,7 +59,7 @@ def derivatives() -> list[Row]:
         lambda: first_order(options, MODEL, MARKET),
         lambda: value(MODEL),
         lambda: both(MODEL),
-        rounds=40,
+        rounds=30,
     )
     return [
         Row("all Greeks", "the prices", greeks, prices, "", cost=True),
