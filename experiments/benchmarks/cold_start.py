@@ -50,7 +50,7 @@ def main() -> None:
             inputs.chain(strikes).quotes.to_csv(chains[-1], index=False)
         rounds = [_round(*chains) for _ in range(_ROUNDS)]
     imports, *runs = map(statistics.median, zip(*rounds, strict=True))
-    cells = [f"{run:.1f} s, {run / imports:.1f}x" for run in runs]
+    cells = [f"{run:.1f} s, {run / imports:.1f}x" for run in runs[:-1]] + [f"{runs[-1]:.1f} s"]
     print("| Python | Imports | First run | Second | Another day | `--help` |")
     print("|---|---|---|---|---|---|")
     print(f"| {platform.python_version()} | {imports:.1f} s | {' | '.join(cells)} |")
