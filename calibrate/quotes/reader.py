@@ -12,7 +12,8 @@ import pandas as pd
 
 from calibrate.quotes.cleaning.american import remove_early_exercise
 from calibrate.quotes.cleaning.forwards import find_forwards
-from calibrate.quotes.cleaning.sieve import Sieve, drop_unfit, drop_unquoted, drop_unreadable
+from calibrate.quotes.cleaning.selection import drop_unfit
+from calibrate.quotes.cleaning.sieve import Sieve, drop_unquoted, drop_unreadable
 from calibrate.quotes.layouts.cells import Cells
 from calibrate.quotes.layouts.detection import read_cells
 from calibrate.quotes.options import Options, Remarks
