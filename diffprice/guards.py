@@ -17,6 +17,11 @@ def require(value: object, kind: Any, name: str, example: str) -> None:
         raise TypeError(f"`{name}` must be an object such as {example}, got {got}.{hint}")
 
 
+def is_built_in(kind: type) -> bool:
+    """Whether the package defines this class."""
+    return kind.__module__.partition(".")[0] == "diffprice"
+
+
 def require_float64() -> None:
     """Refuse to run if float64 has been turned off again since the import."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:

@@ -46,6 +46,12 @@ _REMEDIES = {
     Status.NOT_POLYNOMIAL: (
         "the model has no finite moments in closed form at these parameters. Use another engine"
     ),
+    Status.NO_VARIANCE: (
+        "the payoff's variance is infinite under this model, or too large for the paths to "
+        "measure, so they miss part of the price and the standard error does not show it. Use an "
+        "engine that does not simulate, cap the payoff, leave out `martingale` and `shift` if you "
+        "gave them"
+    ),
     Status.NOT_COVERED: "the engine has no method for these values. Pass another, such as PDE()",
 }
 

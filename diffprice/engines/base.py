@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     PRECISION_LOST = 6
     NOT_POLYNOMIAL = 7
     NOT_COVERED = 8
+    NO_VARIANCE = 9
 
 
 class Result(eqx.Module):

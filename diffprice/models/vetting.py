@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from diffprice.guards import is_built_in
+
 _EXPONENTS = "characteristic_exponent", "levy_exponent"
 _ROUNDING = 1e-7
 _PROBES = np.array([0, -1j, -0.5j])
@@ -19,11 +21,6 @@ _CONDITIONS = (
     "an exponent of at most 0 at u = -0.5j (check its signs: a Levy exponent is log E[exp(z L)], "
     "with no factor i)",
 )
-
-
-def is_built_in(kind: type) -> bool:
-    """Whether the package defines this class."""
-    return kind.__module__.partition(".")[0] == "diffprice"
 
 
 def check_overrides(kind: Any) -> None:
