@@ -6,6 +6,7 @@ import pandas as pd
 from calibrate.quotes.cleaning.black import black_prices, black_vols
 from calibrate.quotes.cleaning.sieve import KEY, Sieve
 from calibrate.quotes.cleaning.stale import find_stale
+from calibrate.quotes.cleaning.undetermined import find_undetermined
 from calibrate.quotes.options import Options, Remarks
 from calibrate.surface import HIGHEST_VOL
 
@@ -40,6 +41,8 @@ def _sift_prices(sieve: Sieve, max_spread: float) -> None:
     for vol, price in (("vol", "price"), ("bid_vol", "bid"), ("ask_vol", "ask")):
         sieve.rows = sieve.rows.assign(**{vol: black_vols(sieve.rows, price)})
     sieve.drop(~sieve.rows["vol"].between(_LOWEST_VOL, HIGHEST_VOL), "implausible volatility")
+    reasons = find_undetermined(sieve.rows)
+    sieve.drop(reasons.ne(""), reasons)
     spread = sieve.rows["ask"] - sieve.rows["bid"]
     sieve.drop(spread > max_spread * sieve.rows["price"], "outside the spread filter")
     sieve.drop(find_stale(sieve.rows), "stale: arbitrage against neighbouring strikes")

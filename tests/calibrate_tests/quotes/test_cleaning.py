@@ -7,6 +7,7 @@ from calibrate_tests.quotes.known import (
     MARKET,
     RATE,
     SPOT,
+    STRIKES,
     assert_known,
     black,
     chain,
@@ -24,6 +25,8 @@ from calibrate.cli.main import main
 
 DENSE = tuple(range(3300, 4700, 25))
 STALE = "stale: arbitrage against neighbouring strikes"
+DEEP = "no volatility: deep in the money"
+ONE_TICK = "no volatility: a minimum price far from the money"
 
 
 def at(rows, strike, side):
@@ -100,6 +103,43 @@ def test_quote_below_forward_intrinsic():
     surface = read(text, spot=4127.83, rate=0.01)
     assert list(surface.strike) == [4100, 4200]
     assert reasons(surface) == {"arbitrage: below intrinsic value": 1}
+
+
+@pytest.mark.parametrize(
+    ("side", "deep"), [("call", [200, 1400, 2200]), ("put", [7000, 8000, 12000])]
+)
+def test_options_deep_in_the_money_that_show_only_an_error_in_the_forward(side, deep):
+    rows = priced(strikes=sorted([*STRIKES, *deep])).query("type == @side")
+    # The last expiry has no strike near the money to measure distances by.
+    rows = pd.concat([rows, priced(days=[300], strikes=deep).query("type == @side")])
+    rows.loc[rows.strike.isin(deep), ["bid", "ask"]] += 25
+    surface = read(rows, **MARKET)
+    assert_known(surface)
+    assert reasons(surface) == {DEEP: 12}
+
+
+def test_options_deep_in_the_money_that_continue_the_smile_are_kept():
+    strikes = range(3300, 4500, 100)
+    rows = chain(strikes=strikes).query("type == 'call'")[["days", "strike", "type", "price"]]
+    assert_known(read(rows, **MARKET), strikes=strikes)
+
+
+@pytest.mark.parametrize("columns", [["bid", "ask"], ["price"]], ids=" ".join)
+@pytest.mark.parametrize(
+    ("side", "far", "dropped"),
+    [
+        ("put", [500, 1500, 3000, 3500], 4),
+        ("call", [4500, 5000, 8000], 3),
+        ("put", [3000, 3500], 0),
+    ],
+)
+def test_a_minimum_price_that_reaches_an_absurd_distance(side, far, dropped, columns):
+    strikes = range(3850, 4200, 50)
+    wing = {"days": 4, "strike": far, "type": side, "bid": 0.05, "ask": 0.1, "price": 0.05}
+    rows = pd.concat([chain([4], strikes), pd.DataFrame(wing)])
+    surface = read(rows[["days", "strike", "type", *columns]], **MARKET)
+    assert reasons(surface).get(ONE_TICK, 0) == dropped
+    assert len(surface) == len(strikes) + len(far) - dropped
 
 
 def test_parity_overrules_a_wrong_spot():
