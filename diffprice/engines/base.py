@@ -105,6 +105,10 @@ class Engine(Checked, Generic[ContractType, ModelType]):
         """
         return market.cash is None
 
+    def refined(self, model: ModelType) -> "Engine[Any, Any] | None":
+        """The engine to try next where this one, as a default, misses its tolerance."""
+        return None
+
     def prepare(self, contract: ContractType) -> Any:
         """Index work that is quicker on the host. Its shapes follow from the contract's."""
         return None
