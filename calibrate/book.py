@@ -58,6 +58,7 @@ def read_positions(source: Any, options: Options, remarks: Remarks) -> pd.DataFr
         "it is cut short, or has more cells than the header": cells.records.fault != "",
         "its strike is not a positive number": ~(rows["strike"] > 0).to_numpy(),
         "it has expired, or its maturity is unreadable": ~(rows["maturity"] >= 0).to_numpy(),
+        "it is in an adjusted series, whose deliverable is not known": rows["adjusted"].to_numpy(),
         "its type is neither call nor put": rows["call"].isna().to_numpy(),
         "only European, American and digital options can be priced here": contract == "",
         "its quantity or direction is unreadable": np.isnan(quantity * direction),

@@ -14,6 +14,9 @@ _FACTS = {
     "rate": (float, "R", "the interest rate, continuous and as a decimal"),
     "dividend": (float, "Q", "the dividend yield, likewise"),
     "expiry": (str, "DATE", "the expiry of a file that has one; or a tenor such as 30d"),
+    "expiry_time": (str, "HH:MM", "when on their day the options expire, on the quotes' clock"),
+    "delta": (str, "KIND", "of quotes by delta: spot, forward, spot-pa or forward-pa"),
+    "atm": (str, "KIND", "their strike at the money: delta-neutral (default), forward or spot"),
 }
 _FILTERS = {
     "min_maturity": "in years, or a tenor such as 7d",
@@ -65,11 +68,12 @@ def add_layout_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
     )
+    group.add_argument("--encoding", metavar="NAME", help="the text's encoding, such as gbk")
 
 
 def layout_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those flags as keyword arguments."""
-    names = ("underlying", "sheet", "date_order", "decimal")
+    names = ("underlying", "sheet", "date_order", "decimal", "encoding")
     return {"columns": dict(arguments.column), **{name: getattr(arguments, name) for name in names}}
 
 
@@ -77,7 +81,7 @@ def add_quote_arguments(parser: argparse.ArgumentParser) -> None:
     """All flags for reading quotes."""
     facts = parser.add_argument_group("what the file does not say")
     for name, (kind, metavar, text) in _FACTS.items():
-        facts.add_argument(f"--{name}", type=kind, metavar=metavar, help=text)
+        facts.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar=metavar, help=text)
     facts.add_argument(
         "--american", action="store_true", help="the options are American: convert their prices"
     )

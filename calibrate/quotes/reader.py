@@ -1,6 +1,7 @@
 """The verb `read_quotes`."""
 
 import dataclasses
+import datetime as dt
 import math
 import os
 from collections.abc import Mapping
@@ -10,16 +11,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from calibrate.quotes.cleaning.american import remove_early_exercise
-from calibrate.quotes.cleaning.forwards import find_forwards
-from calibrate.quotes.cleaning.selection import drop_unfit
-from calibrate.quotes.cleaning.sieve import Sieve, drop_unquoted, drop_unreadable
+from calibrate.quotes.checking.choice import checked_reading
+from calibrate.quotes.cleaning.sieve import Sieve
 from calibrate.quotes.layouts.cells import Cells
 from calibrate.quotes.layouts.detection import read_cells
-from calibrate.quotes.options import Options, Remarks
-from calibrate.quotes.values.contracts import read_contracts
-from calibrate.quotes.values.quantities import add_quantities
-from calibrate.quotes.values.scales import settle_scales
+from calibrate.quotes.options import Options, Remarks, on_sheet
 from calibrate.surface import Origin, Surface, market_through
 
 SAMPLE = Path(__file__).with_name("ftse100_2003-07-21.csv")
@@ -42,6 +38,10 @@ def read_quotes(
     sheet: str | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    expiry_time: str | dt.time | None = None,
+    delta: Literal["spot", "forward", "spot-pa", "forward-pa"] | None = None,
+    atm: Literal["delta-neutral", "forward", "spot"] | None = None,
     min_maturity: float = 0.0,
     max_maturity: float = math.inf,
     min_moneyness: float = 0.0,
@@ -50,6 +50,7 @@ def read_quotes(
 ) -> Surface:
     """Read one day's option quotes, find the forwards, and keep the quotes that can be fitted.
 
+    The reading is checked against whatever else the file says, such as the vendor's volatilities.
     What was assumed is in the surface's `notes`, what looked wrong in its `warnings`, and each
     quote that was left out in `dropped`.
 
@@ -63,12 +64,23 @@ def read_quotes(
         columns: Headers by meaning, such as `{"strike": "Basis"}`, where they are not recognised.
         sheet: The one to read, in a workbook with options on several.
         date_order, decimal: How to read `01/02/2024` and `1,234`, where the file does not show it.
+        encoding: Of a text file that is not Unicode, such as `"gbk"`, if it is detected wrongly.
+        expiry_time: When on their day the options expire, on the quotes' clock, such as `"16:00"`.
+        delta: The convention of volatilities that are quoted by delta; `pa` is premium-adjusted.
+        atm: Which strike those mean by at the money. The default is the delta-neutral one.
         min_maturity, max_maturity: Keep these maturities, in years.
         min_moneyness, max_moneyness: Keep these ratios of strike to forward.
         max_spread: Keep quotes whose ask less bid is at most this share of their middle.
 
     Raises:
-        ValueError: If the file is ambiguous or damaged, with the option that settles it.
+        ValueError: If the file is ambiguous or damaged, or contradicts itself. The message names
+            the cause, and the option that settles it.
+
+    Example:
+        >>> import pandas as pd
+        >>> smile = pd.DataFrame({"tenor": "6M", "strike": [90, 100, 110], "iv": [23, 20, 18.5]})
+        >>> read_quotes(smile, spot=100, rate=0.03).implied_vol.tolist()
+        [0.23, 0.2, 0.185]
     """
     given: dict[str, Any] = locals() | {"columns": columns or {}}
     options = Options(**{field.name: given[field.name] for field in dataclasses.fields(Options)})
@@ -82,23 +94,12 @@ def name_of(source: Any) -> str:
 
 def surface_from(cells: Cells, name: str, *, tables: bool = True) -> Surface:
     """From a named file's cells, with or without the tables of kept and dropped quotes."""
-    options, remarks = cells.options, cells.remarks
-    cells, rows, day = read_contracts(cells)
-    sieve = Sieve(add_quantities(cells, rows))
-    del cells, rows  # The file's text is most of the memory in use.
-
-    drop_unreadable(sieve, remarks)
-    sieve.rows = settle_scales(sieve.rows, remarks)
-    drop_unquoted(sieve, remarks)
-    if options.american:
-        remove_early_exercise(sieve, remarks)
-    spot, by_maturity = find_forwards(sieve.rows, remarks)
-    rows = sieve.rows.drop(columns=by_maturity.columns).join(by_maturity, on="maturity")
-    if rows["moneyness_of"].iloc[0] == "forward":
-        rows["strike"] *= rows["forward"]
-    sieve.rows = rows
-    drop_unfit(sieve, options, remarks)
-
+    try:
+        reading = checked_reading(cells)
+    except ValueError as error:
+        raise ValueError(on_sheet(cells.sheet, error)) from None
+    _, day, spot, _, sieve = reading
+    remarks = reading.cells.remarks
     origin = Origin(name, day, tuple(remarks.notes), tuple(remarks.warnings))
     return _surface(sieve.rows, spot, _with_tables(origin, sieve, spot) if tables else origin)
 

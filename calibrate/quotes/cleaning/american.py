@@ -12,7 +12,7 @@ from jaxtyping import Array
 import diffprice as dp
 from calibrate.quotes.cleaning.black import black_vols
 from calibrate.quotes.cleaning.blocks import in_blocks
-from calibrate.quotes.cleaning.forwards import find_forwards
+from calibrate.quotes.cleaning.forwards import find_forwards, with_forwards
 from calibrate.quotes.cleaning.sieve import Sieve
 from calibrate.quotes.options import Remarks, flag
 
@@ -31,7 +31,7 @@ def remove_early_exercise(sieve: Sieve, remarks: Remarks) -> None:
     premium, rounds = pd.Series(0.0, quoted.index), 0
     while True:
         spot, by_maturity = find_forwards(_less(quoted, premium.fillna(0.0)), Remarks())
-        rows = quoted.drop(columns=by_maturity.columns).join(by_maturity, on="maturity")
+        rows = with_forwards(quoted, by_maturity)
         vols = black_vols(_less(rows, premium), "price")
         last, premium = premium, _premiums(rows, spot, vols)
         change = (premium - last).abs().quantile(0.95) / spot

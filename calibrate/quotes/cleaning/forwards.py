@@ -13,16 +13,22 @@ from calibrate.quotes.options import Remarks, flag
 _RATE_SCATTER = 0.005
 # A spot may differ from parity's by the quotes' timing, and by dividends before the first expiry.
 _SPOT_SLACK, _DIVIDEND_SLACK = 0.0025, 0.04
-_RATE_DISAGREEMENT = 0.015
+# No market has had a rate beyond this, nor do quotes miss their discount factor by the second.
+_HIGHEST_RATE, _SLOPE_SLACK = 0.6, 0.25
 
 
 def find_forwards(quotes: pd.DataFrame, remarks: Remarks) -> tuple[float, pd.DataFrame]:
-    """The spot, and `forward` and `discount` by maturity, from quotes that have a valid price."""
+    """The spot, and a table by maturity, from quotes that have a valid price.
+
+    The table has `forward` and `discount`, and what put-call parity alone gives, if anything:
+    `parity_rate`, and `parity_slope`, which is an unsmoothed discount factor.
+    """
     market = ["spot", "forward", "discount", "rate", "dividend"]
     stated, pairs = quotes.groupby("maturity")[market].median(), _pairs(quotes)
     time = _times(stated)
     spot = float(stated["spot"].bfill().iloc[0])
-    discount, rate_known = _discounts(stated, pairs, remarks)
+    parity_rate, parity_slope = _parity_rates(pairs, time)
+    discount, rate_known = _discounts(stated, parity_rate, remarks)
 
     from_parity = {
         t: fit_forward(pairs[t], discount[t]) for t in time[stated["forward"].isna()] if t in pairs
@@ -45,7 +51,13 @@ def find_forwards(quotes: pd.DataFrame, remarks: Remarks) -> tuple[float, pd.Dat
         forward = stated["spot"].fillna(spot) * _factor(dividend.fillna(0.0)) / discount
         if dividend.isna().any() or not rate_known:
             forward = _bridged(quotes, forward, discount, remarks)
-    return spot, pd.DataFrame({"forward": forward, "discount": discount})
+    parity = {"parity_rate": parity_rate, "parity_slope": parity_slope}
+    return spot, pd.DataFrame({"forward": forward, "discount": discount, **parity})
+
+
+def with_forwards(quotes: pd.DataFrame, by_maturity: pd.DataFrame) -> pd.DataFrame:
+    """Each quote with its maturity's row of that table, in place of what the file stated."""
+    return quotes.drop(columns=["forward", "discount"]).join(by_maturity, on="maturity")
 
 
 def _times(by_maturity: pd.Series | pd.DataFrame) -> pd.Series:
@@ -62,18 +74,10 @@ def _rate(factor: pd.Series) -> pd.Series:
 
 
 def _discounts(
-    stated: pd.DataFrame, pairs: dict[Any, Pairs], remarks: Remarks
+    stated: pd.DataFrame, implied: pd.Series, remarks: Remarks
 ) -> tuple[pd.Series, bool]:
     """Discount factors as stated, or else from parity; and whether either gave any."""
-    time = _times(stated)
     discount = stated["discount"].fillna(_factor(stated["rate"]))
-    implied = _parity_rates(pairs, time)
-    gap = (implied - _rate(discount))[time > 0.25].dropna()
-    if len(gap) and abs(gap.median()) > _RATE_DISAGREEMENT:
-        remarks.warn(
-            "The stated rate is used, but put-call parity implies one "
-            f"{gap.median():+.1%} away from it."
-        )
     if discount.isna().any() and implied.notna().any():
         remarks.note("Discount factors come from put-call parity.")
     rate = _interpolated(_rate(discount).fillna(implied))
@@ -109,15 +113,21 @@ def _pairs(quotes: pd.DataFrame) -> dict[Any, Pairs]:
     }
 
 
-def _parity_rates(pairs: dict[Any, Pairs], time: pd.Series) -> pd.Series:
-    """Each expiry's rate, drawn toward the others' by as much as it is uncertain."""
+def _parity_rates(pairs: dict[Any, Pairs], time: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Each expiry's rate, and the slope that it comes from if there are three pairs or more."""
     if not pairs:
-        return time * np.nan
+        return time * np.nan, time * np.nan
     found = pd.DataFrame(
         [fit_discount(p) for p in pairs.values()], list(pairs), ["discount", "error"], float
     )
-    _check_slope(found["discount"][[len(p.strike) >= 4 for p in pairs.values()]].dropna())
-    found = found.reindex(time.index)
+    sure = found[[len(p.strike) >= 3 for p in pairs.values()]].dropna()
+    _check_slope(sure)
+    return _smoothed_rates(found.reindex(time.index)), sure["discount"].reindex(time.index)
+
+
+def _smoothed_rates(found: pd.DataFrame) -> pd.Series:
+    """Each expiry's rate, drawn toward the others' by as much as it is uncertain."""
+    time = _times(found)
     rate = _rate(found["discount"].where(found["discount"].between(0.05, 1.5)))
     error = (found["error"] / found["discount"] / time).where(rate.notna())
     if rate.isna().all():
@@ -126,15 +136,18 @@ def _parity_rates(pairs: dict[Any, Pairs], time: pd.Series) -> pd.Series:
     ranked = rate.dropna().sort_values()
     common = ranked[weight[ranked.index].cumsum() >= 0.5 * weight.sum()].iloc[0]
     # Quotes for a few days alone say nothing about the rate, and it hardly matters for them.
-    if weight.sum() ** -0.5 > 0.02 or abs(common) > 0.6:
+    if weight.sum() ** -0.5 > 0.02 or abs(common) > _HIGHEST_RATE:
         return rate * np.nan
     trust = _RATE_SCATTER**2 / (error**2 + _RATE_SCATTER**2)
     return (common + trust * (rate - common)).where((rate - common).abs() < 0.1 + 3 * error)
 
 
-def _check_slope(discounts: pd.Series) -> None:
+def _check_slope(found: pd.DataFrame) -> None:
     """Refuse prices that no interest rate can reconcile with their strikes."""
-    if len(discounts) and not 0.1 < discounts.median() < 5:
+    discounts, slack = found["discount"], _SLOPE_SLACK + _HIGHEST_RATE * _times(found)
+    highest, lowest = np.exp(_SLOPE_SLACK + 0.1 * _times(found)), np.exp(-slack)
+    margin = 3 * found["error"]
+    if (discounts - margin > highest).mean() > 0.5 or (discounts + margin < lowest).mean() > 0.5:
         raise ValueError(
             "A call less its put should fall by about 1 for each unit of strike, but here it falls "
             f"by {discounts.median():.3g}. Prices must be for one unit, in the strikes' currency. "

@@ -4,11 +4,12 @@ from typing import Any
 
 import pandas as pd
 
-from calibrate.quotes.options import Remarks
+from calibrate.quotes.options import Remarks, quoted
 
 KEY = ["maturity", "strike"]
 _SHOWN = ["line", "expiry", "maturity", "strike", "call", "bid", "ask", "price", "vol"]
 _LONGEST_MATURITY = 100.0
+_NO_DAMAGE = ["", "not an option", "not traded that day", "adjusted series"]
 
 
 class Sieve:
@@ -37,8 +38,8 @@ class Sieve:
         return pd.concat(parts).sort_values("line", kind="stable").reset_index(drop=True)
 
 
-def drop_unreadable(sieve: Sieve, remarks: Remarks) -> None:
-    """Drop the records that do not describe an option, and warn, since the file may be damaged."""
+def drop_unreadable(sieve: Sieve) -> str:
+    """Drop the records that do not describe an option, and say so if some look damaged."""
     rows = sieve.rows
     no_strike, no_type = ~(rows["strike"] > 0), rows["call"].isna()
     needs_type = bool(rows["call"].notna().any() and rows["price"].notna().any())
@@ -50,17 +51,19 @@ def drop_unreadable(sieve: Sieve, remarks: Remarks) -> None:
         (no_type & needs_type, "unreadable type"),
     ):
         fault = fault.mask(fault.eq("") & condition, reason) if condition.any() else fault
-    damaged = ~fault.isin(["", "not an option", "not traded that day"])
-    if damaged.any():
-        lines = rows["line"][damaged]
-        remarks.warn(
-            f"{lines.nunique():,} of the lines could not be read. "
-            f"The first is line {lines.min()}: {fault[damaged].iloc[lines.argmin()]}."
-        )
+    damaged = rows.assign(fault=fault)[~fault.isin(_NO_DAMAGE)]
     sieve.drop(fault.ne(""), fault)
     sieve.drop(sieve.rows["maturity"] <= 0, "expired")
     sieve.drop(
         sieve.rows["maturity"] > _LONGEST_MATURITY, f"maturity above {_LONGEST_MATURITY:g} years"
+    )
+    if damaged.empty:
+        return ""
+    first = damaged.iloc[damaged["line"].argmin()]
+    label = f" {quoted(first['label'])}" if first["fault"] == "unreadable type" else ""
+    return (
+        f"{damaged['line'].nunique():,} of the lines could not be read. "
+        f"The first is line {first['line']}: {first['fault']}{label}."
     )
 
 

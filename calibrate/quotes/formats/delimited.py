@@ -1,6 +1,5 @@
-"""Text in any common encoding, and the table in it under any common separator."""
+"""The table in a text, under any common separator."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,45 +8,6 @@ import pandas as pd
 
 from calibrate.quotes.formats.limits import check_size
 from calibrate.quotes.formats.tables import HEAD_ROWS, Score, Table
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_DOCUMENT = re.compile(r"\s*(%PDF|<!doctype|<html|<table|<\?xml)", re.IGNORECASE)
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
-
-
-def decode(data: bytes) -> str:
-    """The text, with plain line ends."""
-    encoding = _encoding(data[:4096])
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # Legacy code pages agree on digits and on English headers, which is all that is read.
-        text = data.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
-    text = text.rstrip("\x00\x1a")
-    if not text or text.isspace():
-        raise ValueError("The file is empty.")
-    head = text[:4096]
-    if _DOCUMENT.match(head) or len(_CONTROL.findall(head)) > len(head) / 25:
-        raise ValueError(
-            "The file is not a table: it is a web page, a document or binary data. "
-            "The formats read are delimited text, Excel, Parquet and JSON."
-        )
-    text = text.replace("\x00", "")
-    return re.sub("\r+\n?", "\n", text) if "\r" in text else text
-
-
-def _encoding(head: bytes) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    if head.count(0) > len(head) / 4:
-        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    return "utf-8-sig"
 
 
 def from_delimited(text: str, score: Score) -> Table:

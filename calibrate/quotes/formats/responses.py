@@ -14,8 +14,8 @@ _Record = dict[str, Any]
 
 
 def is_json(text: str) -> bool:
-    """Whether text starts as an object or a list of them. Some CSV headers start with `[`."""
-    return bool(re.match(r'\s*(\[\s*\{|\{\s*")', text[:200]))
+    """Whether text starts as an object, or a list of objects or lists, unlike `[STRIKE],...`."""
+    return bool(re.match(r'\s*(\[\s*[\[{]|\{\s*")', text[:200]))
 
 
 def from_json(text: str, score: Score) -> Table:
@@ -23,7 +23,9 @@ def from_json(text: str, score: Score) -> Table:
     try:
         content = _parsed(text)
         frame, facts = _frame(content, score), list(_facts(content, score))[:50]
-    except (ValueError, OverflowError, RecursionError) as error:
+    except RecursionError:
+        raise ValueError("The file is JSON that is nested too deeply to be a table.") from None
+    except (ValueError, OverflowError) as error:
         raise ValueError(f"The file starts like JSON, but is damaged: {error}.") from None
     if frame.empty:
         raise ValueError("A JSON file must hold a list of records, one record for each quote.")
@@ -39,6 +41,8 @@ def _parsed(text: str) -> Any:
 
 
 def _frame(content: Any, score: Score) -> pd.DataFrame:
+    if isinstance(content, list) and len(content) > 1 and all(map(_is_row, content)):
+        return pd.DataFrame(content[1:], columns=content[0])
     if isinstance(content, dict):
         if isinstance(content.get("columns"), list) and isinstance(content.get("data"), list):
             return pd.DataFrame(content["data"], columns=content["columns"])
@@ -50,6 +54,10 @@ def _frame(content: Any, score: Score) -> pd.DataFrame:
             side = {"option_type": key} if key.lower() in ("calls", "puts") else {}
             records += [side | _flat(record, score) for record in found]
     return pd.DataFrame(records)
+
+
+def _is_row(value: Any) -> bool:
+    return isinstance(value, list) and _is_column(value)
 
 
 def _is_column(value: Any) -> bool:

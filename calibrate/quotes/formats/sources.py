@@ -12,27 +12,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibrate.quotes.formats.delimited import decode, from_delimited
+from calibrate.quotes.formats.delimited import from_delimited
 from calibrate.quotes.formats.limits import MOST_BYTES, check_size
 from calibrate.quotes.formats.responses import from_json, is_json
 from calibrate.quotes.formats.tables import Score, Table, from_frame
-from calibrate.quotes.options import flag, listed, quoted
+from calibrate.quotes.formats.text import decode
+from calibrate.quotes.options import Options, Remarks, flag, listed, quoted
 
 _GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 
 
-def read_tables(source: Any, sheet: str | None, score: Score) -> Iterator[Table]:
+def read_tables(source: Any, options: Options, score: Score, remarks: Remarks) -> Iterator[Table]:
     """Each sheet of a source, or the one that is named."""
     if isinstance(source, pd.DataFrame | pd.Series):
         yield from_frame(pd.DataFrame(source))
         return
     data = _unpacked(_read_bytes(source))
     if data.startswith((_ZIP, _OLD_EXCEL)):
-        yield from _from_workbook(data, sheet)
+        yield from _from_workbook(data, options.sheet)
     elif data.startswith(_PARQUET):
         yield _from_parquet(data)
     else:
-        text = decode(data)
+        text = decode(data, options.encoding, score, remarks)
         del data
         table = from_json(text, score) if is_json(text) else from_delimited(text, score)
         del text
@@ -51,7 +52,8 @@ def _read_bytes(source: Any) -> bytes:
         )
     data = source.read(MOST_BYTES + 1)
     check_size(size=len(data))
-    return data.encode() if isinstance(data, str) else data
+    # The mark says that this text is decoded already, whatever encoding its file had.
+    return data.removeprefix("\ufeff").encode("utf-8-sig") if isinstance(data, str) else data
 
 
 def _unpacked(data: bytes) -> bytes:
@@ -87,17 +89,22 @@ def _from_workbook(data: bytes, sheet: str | None) -> Iterator[Table]:
 
     try:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        if sheet is not None and sheet not in book.sheet_names:
-            raise ValueError(
-                f"There is no sheet {quoted(sheet)} for {flag('sheet')}. "
-                f"The sheets are {listed(book.sheet_names)}."
-            )
-        for name in book.sheet_names if sheet is None else [sheet]:
-            page = book.get_sheet_by_name(name)
-            check_size(rows=page.total_height, columns=page.total_width)
-            if rows := page.to_python(skip_empty_area=False):
-                yield Table(np.array(rows, object), sheet=name)
     except python_calamine.CalamineError as error:
         raise ValueError(
             f"The file is not a workbook that can be read, nor a zip of one file: {error}."
         ) from None
+    if sheet is not None and sheet not in book.sheet_names:
+        raise ValueError(
+            f"There is no sheet {quoted(sheet)} for {flag('sheet')}. "
+            f"The sheets are {listed(book.sheet_names)}."
+        )
+    for name in book.sheet_names if sheet is None else [sheet]:
+        try:
+            page = book.get_sheet_by_name(name)
+            check_size(rows=page.total_height, columns=page.total_width)
+        except (python_calamine.CalamineError, ValueError) as error:
+            reason = f"{str(error).rstrip('.')}. A stray cell far from the rest can cause that."
+            yield Table(np.empty((0, 0), object), sheet=name, failure=reason)
+            continue
+        if rows := page.to_python(skip_empty_area=False):
+            yield Table(np.array(rows, object), sheet=name)

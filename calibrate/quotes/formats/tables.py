@@ -28,6 +28,8 @@ class Table:
     separator: str = ""
     cut_short: bool = False
     """Whether the file stops in the middle of its last line."""
+    failure: str = ""
+    """Why a sheet has no cells, if it could not be loaded."""
 
     def text(self, row: int) -> list[str]:
         """One row as trimmed text."""

@@ -4,14 +4,19 @@ import re
 
 import numpy as np
 
-from calibrate.quotes.notation.dates import date_readings, tenor_years
+from calibrate.quotes.notation.dates import date_readings, tenor_years, third_friday
 from calibrate.quotes.notation.headers import Header, recognise
 from calibrate.quotes.notation.numbers import readings, rough_value
+from calibrate.quotes.notation.pillars import names_a_delta, read_pillar
 from calibrate.quotes.notation.vocabulary import STRIKES, TIMES
 from calibrate.quotes.options import flag
 
 _PREFIX = re.compile(r"^(k|t|strike|iv|vol|implied[ _]?vol)[ _=]*(?=\d)", re.IGNORECASE)
 _UNITS = ("days", "months", "years")
+_USUAL_DELTAS = {10, 25, 50, 75, 90}
+
+AXES = (*STRIKES, "delta", *TIMES)
+"""What the labels of a grid can mean."""
 
 
 def label(cell: str) -> str:
@@ -22,23 +27,42 @@ def label(cell: str) -> str:
 def is_label(cell: str) -> bool:
     """Whether a cell could name a strike or an expiry."""
     text = label(cell)
-    return 0 < len(text) < 30 and (bool(readings(text)) or text.upper() == "ATM" or _is_time(text))
+    if not 0 < len(text) < 30:
+        return False
+    return bool(readings(text)) or text.upper() == "ATM" or _is_time(text) or names_a_delta(text)
 
 
 def _is_time(text: str) -> bool:
     could_be_strike = re.fullmatch(r"[\d.,]{1,7}|\d+[.,]\d+", text)
-    return tenor_years(text) >= 0 or (not could_be_strike and bool(date_readings(text)))
+    if tenor_years(text) >= 0:
+        return True
+    return not could_be_strike and bool(date_readings(text) or third_friday(text))
+
+
+def could_be_deltas(labels: np.ndarray) -> bool:
+    """Whether each label can be read as a delta, but for a rare damaged one."""
+    return sum(read_pillar(text) is None for text in labels) <= len(labels) // 5
+
+
+def are_deltas(labels: np.ndarray, corner: list[Header], hinted: bool) -> bool:
+    """Whether an axis is by delta: by its labels, by a word near it, or by the usual five."""
+    if any(map(names_a_delta, labels)):
+        return True
+    if any(header.meaning in STRIKES for header in corner) and not hinted:
+        return False
+    is_usual = {abs(rough_value(text)) for text in labels} == _USUAL_DELTAS
+    return could_be_deltas(labels) and (hinted or is_usual)
 
 
 def corner_names(text: str) -> list[Header]:
     """What a corner cell names: the rows' axis first, as in `Expiry \\ Strike`."""
     parts = [text] if recognise(text) else re.split(r"[/\\|]| vs\.? | x ", text)
     found = (recognise(part.strip()) for part in parts)
-    return [header for header in found if header and header.meaning in STRIKES + TIMES]
+    return [header for header in found if header and header.meaning in AXES]
 
 
 def strikes_run_across(
-    across: np.ndarray, down: np.ndarray, corner: list[Header], spot: float | None
+    across: np.ndarray, down: np.ndarray, corner: list[Header], spot: float | None, by_delta: bool
 ) -> bool:
     """Decide by the strongest sign that tells the two axes apart."""
 
@@ -47,8 +71,11 @@ def strikes_run_across(
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         return any(x / factor < low <= x <= high < x * factor for x in (spot or 1, 1, 100))
 
+    spot = None if by_delta else spot
     names_times = bool(corner) and corner[0].meaning in TIMES
     signs = [
+        (any(map(names_a_delta, across)), any(map(names_a_delta, down))),
+        (could_be_deltas(across), could_be_deltas(down)) if by_delta else (False, False),
         (any(map(_is_time, down)), any(map(_is_time, across))),
         ("%" in "".join(across), "%" in "".join(down)),
         (near_the_money(across, 4), near_the_money(down, 4)) if spot else (False, False),
@@ -73,8 +100,11 @@ def time_header(corner: list[Header], said: set[str]) -> Header:
     return named or Header("the grid's expiries", "expiry")
 
 
-def strike_header(corner: list[Header], said: set[str]) -> Header:
-    """Whether strikes are cash or relative, likewise."""
+def strike_header(corner: list[Header], said: set[str], by_delta: bool) -> Header:
+    """Whether strikes are cash, relative or by delta, likewise."""
+    if by_delta:
+        of_puts = said.isdisjoint(("call", "calls")) and not said.isdisjoint(("put", "puts"))
+        return Header("the grid's deltas", "delta", side="put" if of_puts else "")
     named = next((header for header in corner if header.meaning in STRIKES), None)
     if "moneyness" not in said or (named and named.meaning != "moneyness"):
         return named or Header("the grid's strikes", "strike")

@@ -11,9 +11,9 @@ from calibrate.quotes.formats.tables import distinct, map_text, sample
 from calibrate.quotes.layouts.records import Column, Records, constant
 from calibrate.quotes.notation.dates import DateReader
 from calibrate.quotes.notation.numbers import NumberReader, Numbers
-from calibrate.quotes.options import Options, Remarks, flag, quoted
+from calibrate.quotes.options import AmbiguousError, Options, Remarks, column_flag, flag, quoted
 
-_DATED = ("date", "expiry", "maturity", "last_trade")
+_DATED = ("date", "expiry", "maturity", "last_trade", "time")
 _WORDY = (*_DATED, "type", "symbol", "root", "underlying", "name", "style", "tenor", "direction")
 
 
@@ -34,10 +34,16 @@ class Cells:
     date_reader: DateReader
     options: Options
     remarks: Remarks
+    sheet: str = ""
+    strike_scale: float = 1.0
+    price_scale: float = 1.0
+    """What turns the file's strikes and prices into cash for one unit."""
     _parsed: dict[str, Numbers] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, records: Records, separator: str, options: Options, remarks: Remarks) -> "Cells":
+    def of(
+        cls, records: Records, separator: str, sheet: str, options: Options, remarks: Remarks
+    ) -> "Cells":
         """Learn the decimal mark and the order of dates from the whole file."""
         columns = {meaning: column.cells for meaning, column in records.columns.items()}
         numeric = [cells for meaning, cells in columns.items() if meaning not in _WORDY]
@@ -48,6 +54,7 @@ class Cells:
             DateReader(itertools.chain(*dated, records.titles.values()), options.date_order),
             options,
             remarks,
+            sheet,
         )
 
     def __len__(self) -> int:
@@ -59,6 +66,28 @@ class Cells:
     def with_records(self, **changes: Any) -> "Cells":
         """The same file's conventions, with some fields of the records replaced."""
         return dataclasses.replace(self, records=dataclasses.replace(self.records, **changes))
+
+    def with_options(self, **changes: Any) -> "Cells":
+        """The same records, as if the user had given some other options."""
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))
+
+    def with_column(self, old: str, meaning: str = "", unit: str = "") -> "Cells":
+        """As if the user had given a column another meaning or unit. No meaning leaves it out."""
+        cells, header = self.column(old)
+        columns = {m: column for m, column in self.records.columns.items() if m != old}
+        if meaning:
+            columns[meaning] = Column(cells, header._replace(meaning=meaning, unit=unit, rank=-1))
+        titles = {m: text for m, text in self.records.titles.items() if m != old}
+        return self.with_records(columns=columns, titles=titles)
+
+    def is_named(self, meaning: str) -> bool:
+        """Whether the user said which column has a meaning."""
+        return meaning in self.records.columns and self.records.columns[meaning].header.rank < 0
+
+    def header(self, meaning: str) -> str:
+        """The text over a column, for messages."""
+        column = self.records.columns.get(meaning)
+        return meaning if column is None else column.header.text
 
     def select(self, keep: np.ndarray) -> "Cells":
         """Some of the records."""
@@ -83,6 +112,14 @@ class Cells:
         """A column as numbers, NaN where there is none."""
         return self.parsed(meaning).values
 
+    def positive(self, meaning: str) -> np.ndarray:
+        """The positive numbers of a column that is not needed, and so may stay ambiguous."""
+        try:
+            values = self.numbers(meaning)
+        except ValueError:
+            return np.full(len(self), np.nan)
+        return np.where(values > 0, values, np.nan)
+
     def decimals(self, meaning: str, doubt: Doubt) -> np.ndarray:
         """A column that may be in percent, as decimals."""
         return self.numbers(meaning) / (100 if self.in_percent(meaning, doubt) else 1)
@@ -101,14 +138,20 @@ class Cells:
         if header.unit:
             return header.unit == "percent"
         if doubt.low <= size < doubt.high:
-            raise ValueError(
+            raise AmbiguousError(
                 f"{quoted(header.text)} has values near {size:g}, which could be percent or "
-                f"decimals. Say which with {flag('column', f'{meaning}_percent=HEADER')}, "
-                f"or {meaning}_decimal."
+                f"decimals. {self._how_to_say_the_unit(meaning, size)}"
             )
         if size >= doubt.high:
             self.remarks.note(f"{quoted(header.text)} was read as percent.")
         return size >= doubt.high
+
+    def _how_to_say_the_unit(self, meaning: str, size: float) -> str:
+        header = self.column(meaning).header
+        if header.is_title:
+            return f"Give it as a decimal, such as {flag(meaning, f'{size / 100:g}')}."
+        advice = column_flag(f"{meaning}_percent", header.text)
+        return f"Say which with {advice}, or {meaning}_decimal."
 
     def dates(self, meaning: str) -> np.ndarray:
         """A column as times to the second, NaT where there is none."""

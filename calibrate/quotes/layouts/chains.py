@@ -35,7 +35,8 @@ def read_chain(
         columns = banners | _columns_of(side, headers, body)
         if "expiry" in banners and not _holds_dates(columns["expiry"].cells[is_record]):
             columns["expiry"] = banners["expiry"]  # The column leaves out the year.
-        parts.append(Records(line, columns, titles, fault).select(is_record))
+        is_listed = _is_listed(side, headers, occupied)
+        parts.append(Records(line, columns, titles, fault).select(is_record & is_listed))
     return joined(parts)
 
 
@@ -48,8 +49,19 @@ def _columns_of(side: str, headers: dict[int, Header], body: np.ndarray) -> dict
     columns = {"type": constant("type", side, len(body))} if side else {}
     for i in sorted(headers, key=precedence):
         if headers[i].side in ("", side):
-            columns.setdefault(headers[i].meaning, Column(body[:, i], headers[i]))
+            meaning = headers[i].meaning
+            # A second column of dates may have the time of day that the first lacks.
+            meaning = "time" if meaning == "date" and meaning in columns else meaning
+            columns.setdefault(meaning, Column(body[:, i], headers[i]))
     return columns
+
+
+def _is_listed(side: str, headers: dict[int, Header], occupied: np.ndarray) -> np.ndarray:
+    """Where a side has an option. If it states its own strikes, it may have none on some lines."""
+    own = [i for i, header in headers.items() if side and header.side == side]
+    if not any(headers[i].meaning in ("strike", "symbol", "expiry") for i in own):
+        return np.ones(len(occupied), bool)
+    return np.count_nonzero(occupied[:, own], axis=1) > 0
 
 
 def _holds_dates(cells: np.ndarray) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from calibrate.quotes.formats.tables import HEAD_ROWS, Table, cell_text, sample
 from calibrate.quotes.notation.headers import Glossary, Header, side_of, words
 from calibrate.quotes.notation.numbers import readings
+from calibrate.quotes.notation.pillars import names_a_delta
 from calibrate.quotes.notation.symbols import holds_symbols
 from calibrate.quotes.notation.vocabulary import QUOTES, TRUTHS
 from calibrate.quotes.options import Remarks, quoted
@@ -118,7 +119,11 @@ def _judged(header: Header, cells: np.ndarray, others: dict[int, Header]) -> Hea
         case "price" if not numeric:
             meaning = "ignore"
         case "type" if name in _VAGUE_TYPES and not (is_flag or _names_sides(texts)):
-            meaning = "ignore" if numeric else _VAGUE_TYPES[name]
+            meaning = "style" if numeric else _VAGUE_TYPES[name]
+        case "strike" | "moneyness" if 2 * sum(map(names_a_delta, texts)) > len(texts):
+            meaning = "delta"
+        case "rate" if name == "rf" and any(words(h.text) == ["rd"] for h in others.values()):
+            meaning = "dividend"  # Beside a domestic rate it is the foreign one, not risk-free.
         case "implied_vol" if name == "vol" and _counts_trades(values, others):
             meaning = "volume"
         case _:

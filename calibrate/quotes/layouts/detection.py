@@ -10,9 +10,12 @@ from calibrate.quotes.layouts.chains import read_chain
 from calibrate.quotes.layouts.columns import find_header
 from calibrate.quotes.layouts.grids import read_grids
 from calibrate.quotes.layouts.records import Records, constant, joined
+from calibrate.quotes.layouts.side_tables import without_side_tables
 from calibrate.quotes.notation.headers import Glossary, side_of
-from calibrate.quotes.notation.vocabulary import QUOTES, STRIKES
-from calibrate.quotes.options import Options, Remarks, flag, listed
+from calibrate.quotes.notation.vocabulary import PRICES, QUOTES, STRIKES, VOLS
+from calibrate.quotes.options import Options, Remarks, flag, listed, on_sheet, quoted
+
+_SHEETS_NAMED = 3
 
 
 class _NoQuotesError(ValueError):
@@ -24,13 +27,19 @@ def read_cells(source: Any, options: Options, remarks: Remarks, *, priced: bool 
     glossary = Glossary(options.columns)
     found: list[tuple[Table, Records]] = []
     failures: list[str] = []
-    for table in read_tables(source, options.sheet, glossary.score):
+    for table in read_tables(source, options, glossary.score, remarks):
         try:
             found.append((table, _records(table, glossary, options, remarks, priced)))
         except _NoQuotesError as error:
-            failures.append(str(error))
+            failures.append(on_sheet(table.sheet, error))
+            if table.failure:
+                remarks.note(
+                    f"The sheet {quoted(table.sheet)} could not be loaded, and is skipped."
+                )
+        except ValueError as error:
+            raise ValueError(on_sheet(table.sheet, error)) from None
     if not found:
-        raise ValueError(failures[0] if failures else "The workbook is empty.")
+        raise ValueError(" ".join(failures[:_SHEETS_NAMED]) or "The workbook is empty.")
     sheets = [table.sheet for table, _ in found]
     if len(found) > 1 and sorted(map(side_of, sheets)) != ["call", "put"]:
         raise ValueError(
@@ -38,7 +47,7 @@ def read_cells(source: Any, options: Options, remarks: Remarks, *, priced: bool 
             f"Choose one with {flag('sheet', 'NAME')}."
         )
     records = joined([_typed(records, side_of(table.sheet)) for table, records in found])
-    return Cells.of(records, found[0][0].separator, options, remarks)
+    return Cells.of(records, found[0][0].separator, " and ".join(sheets), options, remarks)
 
 
 def _typed(records: Records, side: str) -> Records:
@@ -53,24 +62,26 @@ def _records(
     table: Table, glossary: Glossary, options: Options, remarks: Remarks, priced: bool
 ) -> Records:
     if table.cells.size == 0:
-        raise _NoQuotesError("The table is empty.")
+        raise _NoQuotesError(table.failure or "The table is empty.")
     top, names = find_header(table, glossary)
     meanings = {header.meaning for header in glossary.read(names).values()}
-    if "unnamed" in meanings or not _missing(meanings, priced):
+    if "unnamed" in meanings or not _missing(meanings, options, priced):
         if absent := glossary.absent_from(names):
             raise _NoQuotesError(absent)
-        has_body = top + 1 < len(table.cells)
-        records = read_chain(table, top, names, glossary, remarks) if has_body else None
+        records = None
+        if top + 1 < len(table.cells):
+            chain, own_names = without_side_tables(table, top, names, glossary, remarks)
+            records = read_chain(chain, top, own_names, glossary, remarks)
         if records is None or not len(records.line):
             raise _NoQuotesError("The table has a header, but no rows under it.")
         meanings = set(records.columns)
-        if not _missing(meanings, priced):
+        if not _missing(meanings, options, priced):
             return records
     could_be_grid = priced and meanings.isdisjoint(("bid", "ask", "type"))
-    if could_be_grid and (grids := read_grids(table, glossary, options.spot, remarks)):
+    if could_be_grid and (grids := read_grids(table, glossary, options, remarks)):
         return grids
 
-    name = _missing(meanings, priced)
+    name = _missing(meanings, options, priced)
     shown = next(filter(any, map(table.text, range(top, len(table.cells)))), [])
     raise _NoQuotesError(
         glossary.absent_from(names)
@@ -80,8 +91,11 @@ def _records(
     )
 
 
-def _missing(meanings: set[str], priced: bool) -> str:
+def _missing(meanings: set[str], options: Options, priced: bool) -> str:
     """The first thing that a table of options needs and these columns lack."""
-    if meanings.isdisjoint((*STRIKES, "symbol")):
+    # Beside prices, a delta is more likely a Greek, and the strikes' header is unknown.
+    by_delta = priced and "delta" in meanings and not meanings.isdisjoint(VOLS)
+    by_delta &= options.delta is not None or meanings.isdisjoint(PRICES)
+    if meanings.isdisjoint((*STRIKES, "symbol")) and not by_delta:
         return "strike"
     return "price" if priced and meanings.isdisjoint(QUOTES) else ""

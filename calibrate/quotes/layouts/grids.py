@@ -10,13 +10,15 @@ from calibrate.quotes.formats.tables import HEAD_ROWS, Table
 from calibrate.quotes.layouts import axes
 from calibrate.quotes.layouts.records import Column, Records, constant, filled, joined
 from calibrate.quotes.layouts.titles import read_titles
-from calibrate.quotes.notation.headers import Glossary, Header, plain, recognise, side_of, words
+from calibrate.quotes.notation.dates import tenor_years
+from calibrate.quotes.notation.headers import Glossary, Header, plain, recognise, side_of
 from calibrate.quotes.notation.numbers import rough_value
-from calibrate.quotes.notation.vocabulary import MISSING, STRIKES, TIMES
-from calibrate.quotes.options import Remarks, quoted
+from calibrate.quotes.notation.pillars import names_a_delta, read_pillar
+from calibrate.quotes.notation.vocabulary import MISSING
+from calibrate.quotes.options import Options, Remarks, quoted
 
 _MARKET = ("spot", "forward", "discount", "rate", "dividend")
-_BY_DELTA = re.compile(r"\d\d ?(d|\u03b4|delta)? ?(put|call|rr|bf)|\d\d ?[d\u03b4] ?[pc]")
+_VOLS_IN_PERCENT = re.compile(r"vol[a-z]*[ (,\[]*(in )?(%|percent)")
 _OF_PRICES = re.compile(r"\b(calls?|puts?|option) (prices?|premi)")
 
 
@@ -30,18 +32,14 @@ class _Grid(NamedTuple):
 
 
 def read_grids(
-    table: Table, glossary: Glossary, spot: float | None, remarks: Remarks
+    table: Table, glossary: Glossary, options: Options, remarks: Remarks
 ) -> Records | None:
     """The records of every grid in the table, or `None` if it has none."""
     rows = [table.text(row) for row in range(min(len(table.cells), HEAD_ROWS))]
-    has_labels, texts = any(map(_axis, rows)), {plain(cell) for row in rows for cell in row}
-    names_delta = any("delta" in words(text) for text in texts)
-    if any(map(_BY_DELTA.fullmatch, texts)) or (has_labels and names_delta):
-        raise ValueError("This grid is by delta. Convert its deltas to strikes or moneyness first.")
-    if not has_labels:
+    if not any(map(_axis, rows)):
         return None
     rows += [table.text(row) for row in range(len(rows), len(table.cells))]
-    parts = [_records(grid, glossary, spot, remarks) for grid in _find_grids(rows)]
+    parts = [_records(grid, glossary, options, remarks) for grid in _find_grids(rows)]
     if not parts:
         return None
     records = joined(parts)
@@ -53,6 +51,8 @@ def read_grids(
 def _axis(row: list[str]) -> list[int]:
     """Where a row has labels for columns, if it has no label of its own in front of them."""
     places = [i for i, cell in enumerate(row) if axes.is_label(cell)]
+    if any(names_a_delta(row[i]) for i in places):
+        places = [i for i, cell in enumerate(row) if read_pillar(cell)]
     return places if len(places) > 1 and places[0] > 0 else []
 
 
@@ -77,16 +77,34 @@ def _body(rows: list[list[str]], top: int, axis: list[int]) -> list[int]:
             continue
         front = next(filter(None, cells[: axis[0]]), "")
         values = [cells[i] for i in axis if cells[i].lower() not in MISSING]
-        numbers = sum(value[0].isdigit() or rough_value(value) >= 0 for value in values)
+        numbers = sum(value[0].isdigit() or np.isfinite(rough_value(value)) for value in values)
         if 2 * numbers < len(values):
             break
         # A row with a damaged label must not be taken for the labels of another grid.
         adjoins = body[-1:] == [row - 1] and cells[: axis[0]] != rows[top][: axis[0]]
         is_full = 2 * numbers > len(axis)
-        if not (axes.is_label(front) or (is_full and (adjoins or _market_header(front)))):
+        is_labelled = axes.is_label(front) or (is_full and _has_label(cells[: axis[0]]))
+        if not (is_labelled or (is_full and (adjoins or _market_header(front)))):
             break
         body.append(row)
     return body
+
+
+def _has_label(cells: list[str]) -> bool:
+    """Whether a row is labelled `ATM Vol`, or by a tenor that follows the underlying's name."""
+    return any(
+        tenor_years(cell) > 0 or (cell[:1].isalpha() and read_pillar(cell)) for cell in cells
+    )
+
+
+def _front(grid: _Grid, glossary: Glossary) -> int:
+    """The column that labels the rows. A date, a name or the spot may stand before it."""
+    first, *rest = [i for i in range(grid.axis[0]) if grid.body[:, i].any()]
+    headers = glossary.read(grid.head[-1])
+    named = [i for i in rest if i in headers and headers[i].meaning in axes.AXES]
+    is_other = first in headers and headers[first].meaning not in axes.AXES
+    has_labels = any(map(axes.is_label, grid.body[:, first]))
+    return named[0] if named and (is_other or not has_labels) else first
 
 
 def _market_header(text: str) -> Header | None:
@@ -94,9 +112,9 @@ def _market_header(text: str) -> Header | None:
     return header if header and header.meaning in _MARKET else None
 
 
-def _records(grid: _Grid, glossary: Glossary, spot: float | None, remarks: Remarks) -> Records:
+def _records(grid: _Grid, glossary: Glossary, options: Options, remarks: Remarks) -> Records:
     head, body, line, axis = grid
-    front = next(i for i in range(axis[0]) if body[:, i].any())
+    front = _front(grid, glossary)
     beside = _headers_beside(grid, front, glossary, remarks)
     # Where expiries run across, rows may give their forwards or rates.
     market = {row: h for row, text in enumerate(body[:, front]) if (h := _market_header(text))}
@@ -107,13 +125,17 @@ def _records(grid: _Grid, glossary: Glossary, spot: float | None, remarks: Remar
     titles = read_titles(head[:-1])
     around = plain(" ".join(cell for row in head[-4:] for cell in row if not cell[:1].isdigit()))
     said, own = set(re.findall("[a-z]+", around)), beside.pop(front, None)
-    corner = [own] if own and own.meaning in STRIKES + TIMES else axes.corner_names(head[-1][front])
-    level = spot or (rough_value(titles["spot"]) if "spot" in titles else None)
-    strikes_across = axes.strikes_run_across(across, down, corner, level)
+    corner = [own] if own and own.meaning in axes.AXES else axes.corner_names(head[-1][front])
+    level = options.spot or (rough_value(titles["spot"]) if "spot" in titles else None)
+    hinted = options.delta is not None or not said.isdisjoint(("delta", "deltas"))
+    may_be_by_delta = any(axes.are_deltas(labels, corner, hinted) for labels in (across, down))
+    strikes_across = axes.strikes_run_across(across, down, corner, level, may_be_by_delta)
+    by_delta = axes.are_deltas(across if strikes_across else down, corner, hinted)
     remarks.note(
-        f"The grid was read with a strike in each {'column' if strikes_across else 'row'}."
+        f"The grid was read with a {'delta' if by_delta else 'strike'} in each "
+        f"{'column' if strikes_across else 'row'}."
     )
-    headers = axes.time_header(corner, said), axes.strike_header(corner, said)
+    headers = axes.time_header(corner, said), axes.strike_header(corner, said, by_delta)
     down_header, across_header = headers if strikes_across else headers[::-1]
 
     values = cells[:, axis]
@@ -126,7 +148,7 @@ def _records(grid: _Grid, glossary: Glossary, spot: float | None, remarks: Remar
     columns = {meaning: constant(meaning, cell, values.size) for meaning, cell in facts.items()}
     columns |= {h.meaning: Column(np.repeat(part, len(axis)), h) for h, part in by_row}
     columns |= {h.meaning: Column(np.tile(part, len(cells)), h) for h, part in by_column}
-    columns |= _quotes(values, around, strikes_across)
+    columns |= _quotes(values, around, strikes_across, by_delta, glossary)
     return Records(np.repeat(line, len(axis)), columns, {}, filled("", values.size))
 
 
@@ -143,19 +165,28 @@ def _headers_beside(
         is_named = re.fullmatch(r"[^\d#]{4,}", text) and not axis[0] < i < axis[-1]
         if i != front and i not in headers and not is_named:
             remarks.warn(f"Column {i + 1}, headed {quoted(head[-1][i])}, could not be read.")
-    return headers
+    return {
+        i: h._replace(meaning="underlying") if h.meaning == "symbol" else h
+        for i, h in headers.items()
+    }
 
 
-def _quotes(values: np.ndarray, around: str, strikes_across: bool) -> dict[str, Column]:
-    """Volatilities, unless the titles say prices."""
-    if "vol" in around or not _OF_PRICES.search(around):
-        if "vol" not in around and _look_like_prices(values if strikes_across else values.T):
+def _quotes(
+    values: np.ndarray, around: str, strikes_across: bool, by_delta: bool, glossary: Glossary
+) -> dict[str, Column]:
+    """Volatilities, unless the titles say prices. To the user's options, their header is `grid`."""
+    if named := glossary.read(["grid"]).get(0):
+        return {named.meaning: Column(values.ravel(), named)}
+    of_vols = by_delta or "vol" in around
+    if of_vols or not _OF_PRICES.search(around):
+        if not of_vols and _look_like_prices(values if strikes_across else values.T):
             raise ValueError(
                 "The numbers in this grid look like prices, not volatilities. Put a line above it "
                 "that says 'Call prices', 'Put prices' or 'Implied volatilities'."
             )
-        return {"implied_vol": Column(values.ravel(), Header("the grid", "implied_vol"))}
-    columns = {"price": Column(values.ravel(), Header("the grid", "price"))}
+        unit = "percent" if _VOLS_IN_PERCENT.search(around) else ""
+        return {"implied_vol": Column(values.ravel(), Header("grid", "implied_vol", unit=unit))}
+    columns = {"price": Column(values.ravel(), Header("grid", "price"))}
     if side := next(filter(None, map(side_of, around.split())), ""):
         columns["type"] = constant("type", side, values.size)
     return columns

@@ -62,4 +62,4 @@ def filled(cell: Any, count: int) -> np.ndarray:
 
 def constant(meaning: str, cell: Any, count: int) -> Column:
     """A column for a fact that is stated once."""
-    return Column(filled(cell, count), Header(meaning, meaning))
+    return Column(filled(cell, count), Header(meaning, meaning, is_title=True))

@@ -24,6 +24,7 @@ _FACTS = {
     "forward": "forward",
 }
 _EXPIRY_LABEL = re.compile(r"\b(?:expir|exp\b|matur|verfall)[a-z]*(?:[ _]date)?\W{0,4}")
+_LABELLED_UNIX_TIME = re.compile(r"([A-Za-z_ ]+):? (\d{10,19}(?:\.\d+)?)")
 _DATE_LABEL = re.compile(r"date|as o[fn]|datum")
 # Such dates tell when a file was made, which may be long after its quotes were.
 _NOT_THE_QUOTES = re.compile(r"generat|creat|export|download|print|saved|copyright")
@@ -62,6 +63,10 @@ def _numbers(cells: list[str]) -> Iterator[tuple[str, str]]:
 
 
 def _dates(cells: list[str]) -> Iterator[tuple[str, str]]:
+    if unix := _LABELLED_UNIX_TIME.fullmatch(" ".join(cells)):
+        header = recognise(unix[1])
+        if header and header.meaning in ("date", "time") and date_readings(unix[2]):
+            yield "stamp", unix[2]
     text, *rest = _EXPIRY_LABEL.split(plain(" ".join(cells[:8])), maxsplit=1)
     if rest:
         # The quotes' own date may follow the expiry on the same line.

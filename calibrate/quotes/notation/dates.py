@@ -1,5 +1,6 @@
 """Dates and tenors as people write them."""
 
+import calendar
 import contextlib
 import datetime as dt
 import re
@@ -12,7 +13,7 @@ import pandas as pd
 from calibrate.quotes.formats.tables import cell_text, distinct
 from calibrate.quotes.notation.headers import plain
 from calibrate.quotes.notation.vocabulary import MONTHS
-from calibrate.quotes.options import flag, quoted
+from calibrate.quotes.options import AmbiguousError, flag, quoted
 
 DAYS_PER_YEAR = 365
 _MONTHS = {start: number for number, starts in enumerate(MONTHS, 1) for start in starts.split()}
@@ -35,6 +36,19 @@ _SPELLINGS = [
 ]
 _NUMERIC_DATE = re.compile(r"(?<!\d)\d\d?[-/.] ?\d\d?[-/.] ?\d")
 _TIME = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?(am|pm)?")
+_ZONE = re.compile(
+    r"\d:\d\d(?::\d\d(?:\.\d+)?)? ?(?:z\b|utc|gmt|(?=[+-]\d))(?:([+-])(\d\d?):?(\d\d)?)?"
+)
+_UNIX_TIME = re.compile(r"\d{9,19}([.,]\d+)?|\d\.\d+e\+\d\d")
+_MONTH_SPELLINGS = [
+    re.compile(spelling)
+    for spelling in (
+        rf"{_NAME}[ .,/'-]{{0,2}}{_YEAR}",
+        rf"(?P<year>\d{{4}})[ /-]?{_NAME}",
+        r"(?P<year>(?:19|20)\d\d)[-/]?(?P<month>0[1-9]|1[0-2])",
+        r"(?P<month>0?[1-9]|1[0-2])[-/](?P<year>(?:19|20)\d\d)",
+    )
+]
 _TENOR = re.compile(
     r"(\d+(?:[.,]\d+)?) ?(d|w|m|y)(?:ays?|eeks?|ks?|onths?|ths?|os?|ears?|rs?)?\.? ?"
 )
@@ -42,13 +56,14 @@ _TENOR_YEARS = {"d": 1 / DAYS_PER_YEAR, "w": 7 / DAYS_PER_YEAR, "m": 1 / 12, "y"
 _SPREADSHEET_EPOCH, _UNIX_EPOCH = dt.datetime(1899, 12, 30), dt.datetime(1970, 1, 1)
 
 
-class AmbiguousDateError(ValueError):
+class AmbiguousDateError(AmbiguousError):
     """A date's day and month could be either way round."""
 
 
 def tenor_years(cell: Any) -> float:
     """`3M`, `2 weeks` or `1Y6M` in years, or NaN."""
     text = cell_text(cell).lower()
+    text = "1d" if text in ("on", "o/n") else text  # Overnight.
     if not text.removesuffix(".")[-1:].isalpha() or len(text) > 30 or _TENOR.sub("", text):
         return np.nan
     return sum(
@@ -61,15 +76,14 @@ def date_readings(cell: Any) -> dict[str, dt.datetime]:
     if isinstance(cell, dt.date) and cell is not pd.NaT:
         return _either_order(pd.Timestamp(cell).tz_localize(None).floor("s").to_pydatetime())
     text = plain(cell_text(cell)[:200])
-    if re.fullmatch(r"\d{5}([.,]\d+)?|\d{9,19}([.,]\d+)?|\d\.\d+e\+\d\d", text):
+    if re.fullmatch(r"\d{5}([.,]\d+)?", text) or _UNIX_TIME.fullmatch(text):
         return _either_order(_from_count(float(text.replace(",", "."))))
     text = re.sub(r"(?<=[a-z]\d{4}):", " ", text)  # SAS writes 19apr2024:16:00:00.
     match = next(filter(None, (spelling.search(text) for spelling in _SPELLINGS)), None)
     if match is None:
         return {}
     parts = match.groupdict()
-    year = int(parts["year"])
-    year += 0 if year > 99 else 2000 if year < 80 else 1900
+    year = _full_year(parts["year"])
     if "first" in parts:
         first, second = int(parts["first"]), int(parts["second"])
         options = {"dmy": (second, first), "mdy": (first, second)}
@@ -81,6 +95,40 @@ def date_readings(cell: Any) -> dict[str, dt.datetime]:
         with contextlib.suppress(ValueError, OverflowError):
             found[order] = dt.datetime(year, month, day) + _time_of_day(text[match.end() :])
     return {order: when for order, when in found.items() if 1900 < when.year < 2200}
+
+
+def _full_year(digits: str) -> int:
+    year = int(digits)
+    return year + (0 if year > 99 else 2000 if year < 80 else 1900)
+
+
+def third_friday(cell: Any) -> dt.datetime | None:
+    """The usual expiry of listed options in a month that is written as `March-2025` or `202503`."""
+    text = plain(cell_text(cell)[:30])
+    match = next(filter(None, (spelling.fullmatch(text) for spelling in _MONTH_SPELLINGS)), None)
+    if match is None or not 1900 < (year := _full_year(match["year"])) < 2200:
+        return None
+    parts = match.groupdict()
+    first = dt.datetime(year, _MONTHS[parts["name"]] if "name" in parts else int(parts["month"]), 1)
+    return first + dt.timedelta(days=14 + (calendar.FRIDAY - first.weekday()) % 7)
+
+
+def clock_hours(text: str) -> float:
+    """Hours from midnight, in a cell that has a time of day and no date; or else NaN."""
+    if not _TIME.match(text := text.lower()) or date_readings(text):
+        return np.nan
+    return _time_of_day(text) / dt.timedelta(hours=1)
+
+
+def utc_offset(cell: Any) -> float:
+    """The hours by which a cell's clock is ahead of UTC, or NaN if it does not say."""
+    text = cell_text(cell).lower()[:200]
+    if _UNIX_TIME.fullmatch(text):
+        return 0.0
+    if (match := _ZONE.search(text)) is None:
+        return np.nan
+    sign, hours, minutes = match.groups("0")
+    return (-1 if sign == "-" else 1) * (int(hours) + int(minutes) / 60)
 
 
 def _either_order(when: dt.datetime | None) -> dict[str, dt.datetime]:

@@ -27,6 +27,8 @@ class Header(NamedTuple):
     rank: int = 0
     side: str = ""
     unit: str = ""
+    is_title: bool = False
+    """Whether it labels a fact outside the table, which the user cannot name as a column."""
 
 
 def plain(text: str) -> str:

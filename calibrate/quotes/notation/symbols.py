@@ -12,7 +12,9 @@ from calibrate.quotes.formats.tables import cell_text, distinct, sample
 from calibrate.quotes.notation.dates import date_readings
 
 # SPXW240105C04700000, with or without padding and prefixes; brokers drop the strike's zeros.
-_OCC = re.compile(r"(?:^|[ .:(-])([A-Z][A-Z0-9]{0,5}) *(\d{6}) ?([CP]) ?(\d+(?:\.\d+)?)\)?$")
+_OCC = re.compile(r"(^|[ .:(-])(\d?[A-Z][A-Z0-9]{0,5})( *)(\d{6}) ?([CP]) ?(\d+(?:\.\d+)?)\)?$")
+# AAPL_051322C145, from TD Ameritrade, which writes the month first.
+_AMERITRADE = re.compile(r"([A-Z][A-Z0-9]{0,5})_(\d{4})(\d\d)([CP])(\d+(?:\.\d+)?)$")
 # (SPX1119B1300-E): year, day, and a letter for the month, A to L for calls and M to X for puts.
 _CBOE = re.compile(r"(?:^|\()([A-Z]+)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-[A-Z0-9]+)?\)?$")
 # BTC-27MAR26-61000-C, in which a `d` is a decimal point. Other exchanges write the date as 260327.
@@ -33,17 +35,27 @@ class _Symbol(NamedTuple):
     call: float = np.nan
     strike: float = np.nan
     crypto: bool = False
+    spelling: str = ""
+    """What stands before and after the root, if the strike is a whole number and not padded."""
 
 
 def read_symbols(cells: np.ndarray) -> pd.DataFrame:
     """`root`, `expiry`, `call` (1, 0 or NaN), `strike` and `crypto` for each cell."""
     codes, unique = distinct(cells)
-    found = [_symbol(cell) for cell in unique]
-    kinds = object, "datetime64[s]", float, float, bool
-    columns = zip(_Symbol._fields, kinds, strict=True)
+    found = _with_unpadded_thousandths([_symbol(cell) for cell in unique])
+    kinds = {"root": object, "expiry": "M8[s]", "call": float, "strike": float, "crypto": bool}
     return pd.DataFrame(
-        {name: np.array([getattr(x, name) for x in found], kind)[codes] for name, kind in columns}
+        {name: np.array([getattr(x, name) for x in found], kinds[name])[codes] for name in kinds}
     )
+
+
+def _with_unpadded_thousandths(found: list[_Symbol]) -> list[_Symbol]:
+    """OptionMetrics writes 4000 as `4000000` and 50 as `50000`, where a broker writes `50`.
+
+    No listed strike has six digits, so one such symbol shows the unit of all spelled like it.
+    """
+    scaled = {x.spelling for x in found if x.spelling and x.strike >= 100_000}
+    return [x._replace(strike=x.strike / 1000) if x.spelling in scaled else x for x in found]
 
 
 def holds_symbols(cells: np.ndarray) -> bool:
@@ -60,9 +72,16 @@ def _symbol(cell: Any) -> _Symbol:
 
 def _parsed(text: str) -> _Symbol:
     if match := _OCC.search(text):
-        root, day, side, strike = match.groups()
-        scale = 1000 if len(strike) == 8 and strike.isdigit() else 1
-        return _Symbol(root, _date(day), side == "C", float(strike) / scale)
+        before, root, after, day, side, strike = match.groups()
+        symbol = _Symbol(root, _date(day), side == "C", float(strike))
+        if "." in strike:
+            return symbol
+        if len(strike) == 8 and (strike[0] == "0" or after != " "):
+            return symbol._replace(strike=symbol.strike / 1000)
+        return symbol._replace(spelling=f"{before}root{after}")
+    if match := _AMERITRADE.match(text):
+        root, day, year, side, strike = match.groups()
+        return _Symbol(root, _date(year + day), side == "C", float(strike))
     if match := _CBOE.search(text):
         root, year, day, letter, strike = match.groups()
         is_put, month = divmod(ord(letter) - ord("A"), 12)

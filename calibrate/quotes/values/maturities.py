@@ -1,45 +1,95 @@
 """How long each option has to run."""
 
+import re
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from calibrate.quotes.formats.tables import map_text
+from calibrate.quotes.formats.tables import cell_text, map_text
 from calibrate.quotes.layouts.cells import Cells
-from calibrate.quotes.notation.dates import DAYS_PER_YEAR, AmbiguousDateError, tenor_years
-from calibrate.quotes.notation.vocabulary import MORNING_ROOTS, TIMES
-from calibrate.quotes.options import flag, quoted
+from calibrate.quotes.notation.dates import (
+    DAYS_PER_YEAR,
+    AmbiguousDateError,
+    tenor_years,
+    third_friday,
+)
+from calibrate.quotes.notation.vocabulary import TIMES
+from calibrate.quotes.options import AmbiguousError, column_flag, flag, quoted
+from calibrate.quotes.values.clocks import days_between
 from calibrate.quotes.values.snapshots import day_of
 
-_DAY = np.timedelta64(1, "D")
-_MORNING_DAYS = 6.5 / 24
 _PER_YEAR = {"years": 1, "months": 12, "days": DAYS_PER_YEAR}
 _DAY_COUNT = f"Maturities are calendar days over {DAYS_PER_YEAR}."
 _TENORS = f"In tenors, a month is a twelfth of a year and a day is 1/{DAYS_PER_YEAR}."
 # Larger numbers are dates, as a spreadsheet or a computer counts them.
 _LARGEST_COUNT = 20_000
 _MONTHLY_TENORS = (1, 2, 3, 4, 5, 6, 9, *range(12, 121, 3))
-_SATURDAY_EXPIRIES_ENDED = np.datetime64("2015-02-01")
 
 
-def read_maturities(
-    cells: Cells, times: np.ndarray, symbols: pd.DataFrame
-) -> tuple[np.ndarray, np.ndarray]:
-    """Years to expiry, and the expiry's date if it is known."""
+class Maturities(NamedTuple):
+    """One element for each record."""
+
+    maturity: np.ndarray
+    """In years."""
+    expiry: np.ndarray
+    """The date, if it is known."""
+    hours_dropped: np.ndarray | float = 0.0
+    """About how many hours the maturity misses for want of a time of day."""
+
+
+def read_maturities(cells: Cells, times: np.ndarray, symbols: pd.DataFrame) -> Maturities:
+    """From the expiries' dates, or from the counts and tenors that the file has."""
     expiry = _expiry_dates(cells, symbols["expiry"].to_numpy())
+    stated, unit = _durations(cells, required=bool(np.isnat(expiry).all()))
+    if not unit:
+        expiry = _with_months(cells, expiry, times)
     has_expiries, has_date = not np.isnat(expiry).all(), not np.isnat(times).all()
-    stated, unit = _durations(cells, required=not has_expiries)
     if has_expiries and has_date:
-        counted = _days_between(cells, times, expiry, symbols) / DAYS_PER_YEAR
+        days, dropped = days_between(cells, times, expiry, symbols)
+        counted = days / DAYS_PER_YEAR
         # A file's own year fractions go with its volatilities, unless they have been rounded.
-        if unit != "years" or _is_rounded(stated, counted):
+        is_own = unit == "years" and not _is_rounded(stated, counted)
+        if not (is_own or (unit == "days" and _counts_hours(stated * DAYS_PER_YEAR, days))):
             cells.remarks.note(_DAY_COUNT)
-            return np.where(np.isnan(counted), stated, counted), day_of(expiry)
+            return Maturities(np.where(np.isnan(counted), stated, counted), day_of(expiry), dropped)
         stated = np.where(np.isnan(stated), counted, stated)
     if not unit:
         raise ValueError(_what_is_missing(cells, has_expiries, has_date))
     if unit in ("days", "tenors"):
         cells.remarks.note(_DAY_COUNT if unit == "days" else _TENORS)
-    return stated, day_of(expiry)
+    return Maturities(stated, day_of(expiry))
+
+
+def _counts_hours(stated: np.ndarray, counted: np.ndarray) -> bool:
+    """Whether stated days have the part of a day that the dates lack, beyond a change of clocks."""
+    known = np.isfinite(stated + counted)
+    gap, fraction = np.abs(stated - counted)[known], np.abs(stated - stated.round())[known]
+    is_whole = (counted == counted.round())[known].all()
+    return bool(known.any() and is_whole and gap.max() < 1 and np.median(fraction) > 1.5 / 24)
+
+
+def _with_months(cells: Cells, expiry: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """An expiry that is only a month is its third Friday."""
+    meaning = next(filter(cells.__contains__, ("expiry", "maturity", "tenor")), "")
+    blank = np.isnat(expiry)
+    if not meaning or not blank.any():
+        return expiry
+    texts = cells.column(meaning).cells[blank]
+    fridays = map_text(third_friday, texts, "datetime64[s]")
+    if np.isnat(fridays).all():
+        return expiry
+    example = cell_text(texts[~np.isnat(fridays)][0])
+    if not re.search(r"\d{4}", example):
+        # `Mar 25` is as often a day with no year, which shows in years that make no sense.
+        ahead = (fridays.astype("datetime64[Y]") - times[0].astype("datetime64[Y]")).astype(int)
+        if np.isnat(times[0]) or not np.isin(ahead, range(6)).all():
+            return expiry
+        cells.remarks.warn(f"{quoted(example)} was read as a month and a year, not as a day.")
+    cells.remarks.note(f"Expiries such as {quoted(example)} are the third Friday of that month.")
+    expiry = expiry.copy()
+    expiry[blank] = fridays
+    return _carried_down(cells, meaning, expiry)
 
 
 def _is_rounded(stated: np.ndarray, counted: np.ndarray) -> bool:
@@ -59,7 +109,7 @@ def _what_is_missing(cells: Cells, has_expiries: bool, has_date: bool) -> str:
         return (
             f"{quoted(column.cells[0])} in {quoted(column.header.text)}, "
             f"line {cells.records.line[0]}, is not a full date, a tenor such as 3M, "
-            "or a number of days or years."
+            "or a number of days or years. Write it with its year, as 2025-03-21."
         )
     return (
         f"The file has no expiries. For a single one give {flag('expiry', 'YYYY-MM-DD')}"
@@ -132,37 +182,12 @@ def _unit(cells: Cells, meaning: str, counts: np.ndarray, required: bool) -> str
     elif longest > 50 and not could_be_months:
         unit = "days"
     elif required:
-        raise ValueError(
+        raise AmbiguousError(
             f"{quoted(header.text)} runs up to {longest:g}, which could be days, months or years. "
-            f"Say which with {flag('column', 'days=HEADER')}, or months, or years. "
+            f"Say which with {column_flag('days', header.text)}, or months, or years. "
             "In a grid, write the unit in the corner cell."
         )
     else:
         return ""
     cells.remarks.note(f"{quoted(header.text)} was read as {unit}.")
     return unit
-
-
-def _days_between(
-    cells: Cells, times: np.ndarray, expiry: np.ndarray, symbols: pd.DataFrame
-) -> np.ndarray:
-    """Whole days, unless both ends have a time of day or two roots share a date."""
-    expiry_day, quote_day = day_of(expiry), day_of(times)
-    if (times != quote_day).any() and (expiry != expiry_day)[~np.isnat(expiry)].all():
-        return (expiry - times.max()) / _DAY
-
-    # Listed options used to carry the date of the Saturday after their last day.
-    dates, listed = pd.DatetimeIndex(expiry_day), symbols["root"].ne("").to_numpy()
-    saturday = (dates.day_of_week == 5) & dates.day.isin(range(16, 23))
-    saturday &= listed & (expiry_day < _SATURDAY_EXPIRIES_ENDED)
-    if saturday.any():
-        cells.remarks.note("Expiries on the Saturday after a third Friday count as that Friday.")
-    days = (expiry_day - quote_day) / _DAY - saturday
-
-    morning = symbols["root"].isin(MORNING_ROOTS).to_numpy()
-    twinned = morning & np.isin(days, np.unique(days[listed & ~morning]))
-    if twinned.any():
-        cells.remarks.note(
-            "Where morning and afternoon roots share a date, the first expires 6.5 hours earlier."
-        )
-    return days - twinned * _MORNING_DAYS

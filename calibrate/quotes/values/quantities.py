@@ -5,13 +5,16 @@ import pandas as pd
 
 from calibrate.quotes.layouts.cells import Cells, Doubt
 from calibrate.quotes.layouts.records import filled
-from calibrate.quotes.notation.vocabulary import STRIKES
-from calibrate.quotes.options import flag, quoted
+from calibrate.quotes.notation.vocabulary import PRICES, STRIKES, VOLS
+from calibrate.quotes.options import column_flag, flag, quoted
+from calibrate.quotes.values.deltas import is_by_delta, read_deltas
 from calibrate.quotes.values.snapshots import day_of
+from calibrate.quotes.values.types import type_labels
 
 _VOL, _MONEYNESS = Doubt(np.median, 2.5, 4.0), Doubt(np.median, 10.0, 10.0)
+# Quotes by delta are mostly of currencies, and pegged ones trade at a few percent or less.
+_VOL_BY_DELTA = _VOL._replace(low=1.2)
 _RATE = Doubt(np.max, 0.25, 1.0)
-_HIGH_RATE = 0.15
 # From best to worst. A vendor's volatilities rest on the vendor's forwards, so prices come first.
 _KINDS = (("bid", "ask"), ("price",), ("implied_vol",), ("bid_vol", "ask_vol"), ("last",))
 
@@ -19,12 +22,17 @@ _KINDS = (("bid", "ask"), ("price",), ("implied_vol",), ("bid_vol", "ask_vol"), 
 def add_quantities(cells: Cells, rows: pd.DataFrame) -> pd.DataFrame:
     """Add `bid, ask, price, vol, bid_vol, ask_vol`, the market's columns, and `fault`.
 
-    A `fault` is a reason to drop the record that shows in its cells alone.
+    A `fault` is a reason to drop the record that shows in its cells alone. `stated_vol` and
+    `stated_price` are what the file says besides the quotes, and serve only to check them.
     """
+    rows = rows.assign(label=pd.Series(type_labels(cells), rows.index, object))
+    if is_by_delta(cells):
+        cells, rows = read_deltas(cells, rows)
     kind = _best_kind(cells)
     quotes = dict.fromkeys(("bid", "ask", "price", "vol", "bid_vol", "ask_vol"), np.nan)
     rows = rows.assign(
         **quotes | _quotes(cells, kind),
+        **_second_opinions(cells, kind),
         **_levels(cells, bool(rows["crypto"].any())),
         **_rates(cells),
     )
@@ -42,6 +50,7 @@ def add_quantities(cells: Cells, rows: pd.DataFrame) -> pd.DataFrame:
     if kind == ("last",):
         old = day_of(cells.dates("last_trade")) < day_of(rows["time"])
         fault[old | (cells.numbers("volume") == 0)] = "not traded that day"
+    fault[rows["adjusted"].to_numpy()] = "adjusted series"
     fault = np.where(cells.records.fault == "", fault, cells.records.fault)
     return rows.assign(fault=pd.Series(fault, rows.index, object))
 
@@ -78,11 +87,6 @@ def _rates(cells: Cells) -> dict[str, np.ndarray]:
     for name, doubt in doubts.items():
         given = getattr(cells.options, name)
         values = cells.decimals(name, doubt) if given is None else np.full(len(cells), float(given))
-        if (highest := np.fmax.reduce(np.abs(values))) >= _HIGH_RATE:
-            cells.remarks.warn(
-                f"The {name} is read as {highest:.0%} a year. If {highest:g}% was meant, "
-                f"give {flag(name, f'{highest / 100:g}')}."
-            )
         columns[name] = values
     return columns
 
@@ -90,7 +94,8 @@ def _rates(cells: Cells) -> dict[str, np.ndarray]:
 def _best_kind(cells: Cells) -> tuple[str, ...]:
     """The columns to take quotes from: any that the user named, or else the best there are."""
     named = {m for m, column in cells.records.columns.items() if column.header.rank < 0}
-    for kind in sorted(_KINDS, key=named.isdisjoint):
+    kinds = [kind for kind in _KINDS if kind[0] in VOLS or not is_by_delta(cells)]
+    for kind in sorted(kinds, key=named.isdisjoint):
         if kind == ("price",) and "price" not in named and _vols_beat_prices(cells):
             continue
         if all((cells.numbers(meaning) > 0).any() for meaning in kind):
@@ -103,17 +108,30 @@ def _best_kind(cells: Cells) -> tuple[str, ...]:
 
 def _quotes(cells: Cells, kind: tuple[str, ...]) -> dict[str, np.ndarray]:
     if kind == ("bid", "ask"):
-        bid, ask = map(cells.numbers, kind)
+        bid, ask = (cells.price_scale * cells.numbers(meaning) for meaning in kind)
         return {"bid": bid, "ask": ask, "price": 0.5 * (bid + ask)}
     if kind == ("last",):
         cells.remarks.warn(
             "There are no bids and asks, so last prices are used. They may be from different times."
         )
     if kind in (("price",), ("last",)):
-        return {"price": cells.numbers(kind[0])}
-    bid, ask = cells.decimals("bid_vol", _VOL), cells.decimals("ask_vol", _VOL)
-    vol = cells.decimals("implied_vol", _VOL) if kind == ("implied_vol",) else 0.5 * (bid + ask)
+        return {"price": cells.price_scale * cells.numbers(kind[0])}
+    doubt = _VOL_BY_DELTA if is_by_delta(cells) else _VOL
+    bid, ask = cells.decimals("bid_vol", doubt), cells.decimals("ask_vol", doubt)
+    vol = cells.decimals("implied_vol", doubt) if kind == ("implied_vol",) else 0.5 * (bid + ask)
     return {"vol": vol, "bid_vol": bid, "ask_vol": ask}
+
+
+def _second_opinions(cells: Cells, kind: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """The vendor's volatilities, in either unit; and its prices, where the quotes are vols."""
+    vol = price = np.full(len(cells), np.nan)
+    if kind[0] in VOLS:
+        price = cells.positive("price" if "price" in cells else "last")
+    if kind != ("implied_vol",) and "implied_vol" in cells:
+        vol = cells.positive("implied_vol")
+    elif kind[0] in PRICES:
+        vol = 0.5 * (cells.positive("bid_vol") + cells.positive("ask_vol"))
+    return {"stated_vol": vol, "stated_price": price}
 
 
 def _vols_beat_prices(cells: Cells) -> bool:
@@ -126,10 +144,12 @@ def _vols_beat_prices(cells: Cells) -> bool:
 
 def _add_moneyness(cells: Cells, rows: pd.DataFrame) -> str:
     """Where strikes are relative, put the ratio in `strike` and return what it is a ratio to."""
+    if is_by_delta(cells):
+        return "delta"
     meaning = next(m for m in ("strike", "symbol", *STRIKES) if m in cells)
     if meaning == "symbol" or (meaning == "strike" and not cells.parsed(meaning).has_percent_sign):
         return ""
-    header = quoted(cells.column(meaning).header.text)
+    header = quoted(cells.header(meaning))
     if meaning == "log_moneyness":
         ratio = np.exp(cells.numbers(meaning).clip(max=100))
     else:
@@ -137,7 +157,7 @@ def _add_moneyness(cells: Cells, rows: pd.DataFrame) -> str:
     if (ratio < 0).any():
         raise ValueError(
             f"{header} has negative values, so it is not a ratio of strike to spot. If it is "
-            f"log(strike / forward), give {flag('column', 'log_moneyness=HEADER')}."
+            f"log(strike / forward), give {column_flag('log_moneyness', cells.header(meaning))}."
         )
     rows["strike"] = np.where(cells.mapped(meaning, str.upper) == "ATM", 1.0, ratio)
     base = "forward" if meaning in ("forward_moneyness", "log_moneyness") else "spot"

@@ -1,11 +1,15 @@
-"""What only the shape of the prices can tell: the units of strikes and prices, and the types."""
+"""What only the shape of the prices can tell: the units of strikes and of prices."""
 
 import numpy as np
 import pandas as pd
 
 from calibrate.quotes.options import Remarks, flag
+from calibrate.quotes.values.slopes import price_slopes
+from calibrate.quotes.values.types import settle_types
 
 _PRICES = ["bid", "ask", "price"]
+# Of the forward: the usual gap between the quartiles of what the pairs of one expiry give.
+_COIN_SCATTER = 0.005
 
 
 def settle_scales(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
@@ -18,7 +22,7 @@ def settle_scales(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
     else:
         _scale_strikes(rows, remarks)
     if rows["price"].notna().any():
-        _settle_types(rows, remarks)
+        settle_types(rows, _level(rows), remarks)
         _convert_coin(rows, remarks)
     elif (spread := _vol_range(rows)) > 12:
         raise ValueError(
@@ -31,16 +35,6 @@ def settle_scales(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
 
 def _level(rows: pd.DataFrame) -> float:
     return float(rows["spot"].fillna(rows["forward"]).dropna().median())
-
-
-def _slopes(rows: pd.DataFrame) -> pd.Series:
-    """The change in price over the change in strike, between neighbours of one type and expiry."""
-    ordered = (
-        rows[rows["price"] > 0].fillna({"call": -1.0}).sort_values(["maturity", "call", "strike"])
-    )
-    step = ordered[["maturity", "call", "strike", "price"]].diff()
-    neighbours = (step["maturity"] == 0) & (step["call"] == 0) & (step["strike"] > 0)
-    return (step["price"] / step["strike"])[neighbours]
 
 
 def _vol_range(rows: pd.DataFrame) -> float:
@@ -76,7 +70,7 @@ def _scale_strikes(rows: pd.DataFrame, remarks: Remarks) -> None:
     level, low, high = _level(rows), rows["strike"].min(), rows["strike"].max()
     if np.isnan(level):
         # A price moves by about 1 for each unit of strike in the money.
-        steep = _slopes(rows).abs().quantile(0.9)
+        steep = price_slopes(rows).abs().quantile(0.9)
         are_round = (rows["strike"] % 10 == 0).all()
         thousandths = 5e-5 < steep < 3e-3 and are_round and rows["price"].max() > 2
     else:
@@ -92,50 +86,22 @@ def _scale_strikes(rows: pd.DataFrame, remarks: Remarks) -> None:
         )
 
 
-def _settle_types(rows: pd.DataFrame, remarks: Remarks) -> None:
-    """Calls get cheaper with the strike and puts dearer, which checks types or infers them."""
-    slopes = _slopes(rows)
-    rising = slopes[slopes != 0] > 0
-    if rows["call"].notna().any():
-        wrong = rising == (rows["call"][rising.index] == 1)
-        if len(wrong) >= 6 and wrong.mean() > 0.8:
-            raise ValueError(
-                "The calls get dearer with the strike and the puts cheaper, so they seem to be "
-                "swapped. Correct the labels. Where the two stand side by side under the same "
-                "headers, write Puts and Calls in a line above them."
-            )
-        return
-
-    unknown = "Nothing says which prices are calls and which puts."
-    remedy = f"Give {flag('column', 'type=HEADER')}"
-    if rising.empty or rows.duplicated(["maturity", "strike"]).mean() > 0.2:
-        raise ValueError(f"{unknown} {remedy}.")
-    if not 0.1 < rising.mean() < 0.9:
-        side = "puts" if rising.mean() > 0.5 else "calls"
-        remarks.note(f"No types are stated. By their slope in the strike, all prices are {side}.")
-        rows["call"] = float(side == "calls")
-    elif (rising == (rows["strike"][rising.index] < _level(rows))).mean() >= 0.8:
-        remarks.warn(
-            "No types are stated. Prices peak at the money, "
-            "so puts were assumed below the forward and calls above."
-        )
-    else:
-        raise ValueError(f"{unknown} {remedy}, or {flag('spot', 'S')} if all are out of the money.")
-
-
 def _convert_coin(rows: pd.DataFrame, remarks: Remarks) -> None:
     """Convert prices that are quoted in units of the underlying."""
-    level, steep = _level(rows), _slopes(rows).abs().quantile(0.9)
+    level, steep = _level(rows), price_slopes(rows).abs().quantile(0.9)
     typical = rows["strike"].median() if np.isnan(level) else level
-    central = rows["crypto"].any() or rows["strike"].min() <= level <= rows["strike"].max()
     # In coin, a price moves by about 1 / spot for each unit of strike.
-    in_coin = steep < 0.02 < steep * typical < 3 and rows["price"].median() < 1
-    if not (central and in_coin):
+    if not (steep < 0.02 < steep * typical < 3 and rows["price"].median() < 1):
         return
-    if np.isnan(level):
+    if np.isnan(level) and (forward := _forwards_in_coin(rows)).notna().any():
+        remarks.note("No index price is stated. Forwards come from put-call parity in coin.")
+        rows["forward"] = forward
+    elif np.isnan(level) and rows["crypto"].any():
         raise ValueError(
             f"The prices are in coin, and the file has no index price. Give {flag('spot', 'S')}."
         )
+    elif not (rows["crypto"].any() or rows["strike"].min() <= level <= rows["strike"].max()):
+        return
     if rows["crypto"].any():
         remarks.note("Prices were read as quoted in the underlying coin, and converted to cash.")
     else:
@@ -151,3 +117,22 @@ def _convert_coin(rows: pd.DataFrame, remarks: Remarks) -> None:
         rows["discount"] = np.exp(-rows["rate"].fillna(0.0) * rows["maturity"])
         worth = forward * rows["discount"]
     rows[_PRICES] = rows[_PRICES].mul(worth, axis=0)
+
+
+def _forwards_in_coin(rows: pd.DataFrame) -> pd.Series:
+    """Each row's forward from `call - put = 1 - strike / forward`, if the pairs agree on that."""
+    quoted = rows[(rows["price"] > 0) & ~(rows["bid"] <= 0)]
+    calls, puts = (
+        quoted[quoted["call"] == call].groupby(["maturity", "strike"])["price"].median()
+        for call in (1, 0)
+    )
+    difference = (calls - puts).dropna()
+    difference = difference[difference.abs() < 0.5]
+    each = (difference.index.get_level_values("strike") / (1 - difference)).groupby("maturity")
+    # Under any other unit these forwards would drift with the strike.
+    scatter = ((each.quantile(0.75) - each.quantile(0.25)) / each.median())[each.size() > 1]
+    agree = rows["crypto"].any() if scatter.empty else scatter.median() < _COIN_SCATTER
+    if difference.empty or not agree:
+        return rows["maturity"] * np.nan
+    forward = each.median()
+    return pd.Series(np.interp(rows["maturity"], forward.index, forward), rows.index)

@@ -235,7 +235,7 @@ def test_weekend_stamp_means_friday():
 
 
 def test_old_saturday_expiry_means_friday():
-    surface = read("symbol,iv\nSPX110219C04000000,0.2\n", date="2011-01-24", **MARKET)
+    surface = read("symbol,iv\nOEX110219C04000000,0.2\n", date="2011-01-24", **MARKET)
     assert surface.maturity == [25 / 365]
 
 

@@ -156,7 +156,7 @@ def test_day_or_month_first():
         (pd.DataFrame(), "empty"),
         (priced().drop(columns="date"), "--date"),
         (priced(days=[99]).drop(columns="expiry"), "--expiry"),
-        (priced().assign(expiry="Jun 2024"), "not a full date"),
+        (priced().assign(expiry="21 Jun"), "not a full date"),
         (vols().drop(columns="spot"), "--spot"),
         (vols().assign(spot=40), "far from the strikes"),
         (vols().assign(vol=3.0), "percent or decimals"),

@@ -268,11 +268,6 @@ def test_stacked_grids():
     assert_known(read(text, rate=0.04, dividend=0.015, **DATE))
 
 
-def test_grid_by_delta_is_refused():
-    with pytest.raises(ValueError, match="by delta"):
-        read("Tenor,10D Put,25D Put,ATM,25D Call,10D Call\n1M,9,8,7,8,9\n3M,9,8,7,8,9\n", spot=1.1)
-
-
 def test_grid_that_could_run_either_way():
     with pytest.raises(ValueError, match="which way"):
         read(",30,60,90\n40,0.2,0.2,0.2\n80,0.2,0.2,0.2\n", spot=60)

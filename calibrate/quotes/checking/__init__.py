@@ -1,0 +1,1 @@
+"""Judging a reading against whatever else its file says, and trying others where it fails."""
