@@ -29,12 +29,7 @@ SLOWEST += (
 )
 
 
-def pytest_collection_modifyitems(config, items):
-    if not os.environ.get("EXHAUSTIVE"):
-        listed = Path(__file__).with_name("exhaustive.txt").read_text().splitlines()
-        endings = tuple(line for line in listed if line and not line.startswith("#"))
-        config.hook.pytest_deselected(items=[x for x in items if x.nodeid.endswith(endings)])
-        items[:] = [item for item in items if not item.nodeid.endswith(endings)]
+def pytest_collection_modifyitems(items):
     ranks = {name: rank for rank, name in enumerate(SLOWEST)}
     items.sort(
         key=lambda item: (ranks.get(item.path.stem, len(ranks)), "quotes" in item.path.parts)

@@ -36,6 +36,7 @@ def test_bates_is_found_without_a_start():
     assert_allclose(values(fit.model), truth, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_vector_parameters_are_fitted_fixed_and_saved(tmp_path):
     truth = dp.PiecewiseHeston(0.04, [2.0, 2.0], [0.05, 0.08], [0.5, 0.3], [-0.7, -0.3], [1.0])
     option = dp.European(*grid()[:2])
@@ -51,6 +52,7 @@ def test_vector_parameters_are_fitted_fixed_and_saved(tmp_path):
     assert loaded.standard_errors["rho[1]"] == 0 < loaded.standard_errors["rho[0]"]
 
 
+@pytest.mark.slow
 def test_conditions_between_parameters_are_kept():
     truth, option = dp.NIG(4.0, 2.9, 0.05), dp.European(*grid()[:2])
     vols = dp.implied_vol(dp.price(option, truth, MARKET), option, MARKET)
@@ -236,6 +238,7 @@ def test_a_wing_that_underflows_is_reported():
     assert any("too small to resolve" in warning for warning in fit.warnings)
 
 
+@pytest.mark.slow
 def test_a_large_surface_in_several_blocks():
     random = np.random.default_rng(4)
     maturity = random.choice(np.geomspace(0.01, 3, 30), 2500)
@@ -247,6 +250,7 @@ def test_a_large_surface_in_several_blocks():
     assert_allclose(values(fit.model), values(TRUTH), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_adam_reaches_the_same_optimum():
     quotes = surface(0.003)
     best = cal.fit(dp.Heston, quotes, fixed={"kappa": 2.0})

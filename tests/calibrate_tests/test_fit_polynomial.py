@@ -21,6 +21,7 @@ def quotes(model, maturities):
     return cal.Surface.from_implied_vols(strike, maturity, vols, MARKET)
 
 
+@pytest.mark.slow
 def test_heston_through_the_expansion_is_found_and_saved(tmp_path):
     true, engine = dp.Heston(0.04, 2.0, 0.06, 0.3, -0.6), dp.Expansion(10)
     fit = cal.fit(
@@ -32,6 +33,7 @@ def test_heston_through_the_expansion_is_found_and_saved(tmp_path):
     assert repr(cal.load(tmp_path / "fit.json").setup.engine) == repr(engine)
 
 
+@pytest.mark.slow
 def test_jacobi_finds_its_ceiling():
     true = dp.Jacobi(0.04, 1.5, 0.05, 0.6, -0.6, 0.005, 0.12)
     held = {name: float(getattr(true, name)) for name in ("kappa", "theta", "v_min")}

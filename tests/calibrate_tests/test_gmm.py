@@ -32,6 +32,7 @@ def test_the_units_and_the_level_do_not_matter():
     assert moved.model.sigma == pytest.approx(5e3 * plain.model.sigma, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CIR", "JacobiProcess"])
 def test_intervals_cover_as_they_say(name):
     shares = list(coverage(name, 60, 1000).values())

@@ -12,6 +12,7 @@ import diffprice as dp
 BOOK = dp.European([85.0, 130.0], [0.5, 3.0], [False, True])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"loss": "huber", "huber_width": 5e-4}, {"loss": "absolute"}], ids=str
 )
@@ -24,6 +25,7 @@ def test_standard_errors_match_the_scatter_of_refits(options):
     assert_allclose(fits[0].correlation, np.corrcoef(found.T), atol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -1,12 +1,11 @@
 """What every contract, model and engine must do together.
 
-Each combination is compiled anew, so the default run takes a set that covers each model, contract
-and engine. Set `EXHAUSTIVE=1` for them all.
+Each combination is compiled anew. Every one has its value checked, and a set that covers each
+model, contract and engine has its derivatives checked too.
 """
 
 import dataclasses
 import itertools
-import os
 import re
 from pathlib import Path
 
@@ -56,7 +55,19 @@ def is_representative(contract, model, engine):
     return usual or (named(contract), named(engine)) == ("European", "Fourier")
 
 
-CASES = [case for case in VALID if os.environ.get("EXHAUSTIVE") or is_representative(*case)]
+CASES = [case for case in VALID if is_representative(*case)]
+
+
+def each(cases):
+    marked = [
+        pytest.param(
+            case,
+            id="-".join(map(named, case)),
+            marks=() if is_representative(*case) else pytest.mark.slow,
+        )
+        for case in cases
+    ]
+    return pytest.mark.parametrize("case", marked)
 
 
 def expected_prices(contract, model):
@@ -104,8 +115,8 @@ def test_every_public_class_is_covered():
     assert {kind for kind in kinds if not kind.__abstractmethods__} <= covered
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(named, case)))
 class TestEachCase:
+    @each(VALID)
     def test_value_and_error_estimate(self, case):
         contract, model, engine = case
         result = dp.evaluate(contract, model, MARKET, engine)
@@ -113,6 +124,7 @@ class TestEachCase:
         assert_allclose(result.value, expected_prices(contract, model), atol=1e-10 * SPOT, rtol=0)
         assert (result.error <= 1e-10 * np.asarray(contract.size(MARKET.spot)) * 1.01).all()
 
+    @each(CASES)
     def test_new_values_do_not_recompile(self, case, no_tracing):
         contract, model, engine = case
         before = dp.evaluate(contract, model, MARKET, engine).value
@@ -121,6 +133,8 @@ class TestEachCase:
             after = dp.evaluate(regrouped, scaled(model, 1.1), scaled(MARKET, 0.9), engine).value
         assert (after != before).all()
 
+    @pytest.mark.slow
+    @each(CASES)
     def test_reverse_mode_under_jit_and_vmap_matches_differences(self, case):
         contract, model, engine = case
         weights = np.array([1.0, -2.0, 3.0])

@@ -65,6 +65,7 @@ def test_archimedean_densities_are_mixed_derivatives(name, theta):
     assert_allclose(getattr(dp, name)(theta, 3).log_density(POINTS), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("copula", "tau"), TAUS, ids=[named(x) for x, _ in TAUS])
 def test_samples_have_uniform_margins_and_their_tau_and_are_fitted(copula, tau):
     u = np.asarray(copula.sample(0, 3000))

@@ -50,6 +50,7 @@ def test_the_wrong_vol_gains_the_difference_in_price_and_has_that_slope():
     )
 
 
+@pytest.mark.slow
 def test_each_strategy_under_heston_takes_out_more_risk():
     risks = []
     for strategy in ("delta", "minimum_variance", "delta_vega"):
@@ -71,6 +72,7 @@ def test_the_costs_of_hedging_vega():
     assert banded.mean() < hedged(HESTON, strategy="delta_vega", spread=0.01)[2].mean()
 
 
+@pytest.mark.slow
 def test_the_least_variance_under_jumps_is_a_regression():
     """On one short date, the best holding is the covariance with the price over its variance."""
     model, option = dp.Merton(0.1, 3.0, -0.15, 0.1), dp.European(82.0, 0.5)
@@ -80,6 +82,7 @@ def test_the_least_variance_under_jumps_is_a_regression():
     assert is_fair(best)
 
 
+@pytest.mark.slow
 def test_a_forward_start_on_uneven_dates():
     option, model = dp.ForwardStart(1.0, 1.0, start=0.33), dp.BlackScholes(VOL)
     price, pnl, _ = hedged(model, option, dates=np.append(0, np.linspace(0.3, 0.995, 140)))

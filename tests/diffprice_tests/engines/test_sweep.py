@@ -5,6 +5,7 @@ import pytest
 from experiments.fourier_sweep import sweep
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cases"), [("Heston", 200), ("Bates", 25), ("VarianceGamma", 100)]
 )

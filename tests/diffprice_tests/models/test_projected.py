@@ -16,6 +16,7 @@ MARKET = dp.Market(80.0, 0.05, 0.03)
 OPTION = dp.European([70.0, 82.0, 110.0], 0.5, [False, True, True])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["Heston", "SteinStein"])
 def test_limits_are_right_within_the_estimate(limit):
     error, estimate, ok = sweep(limit, 12)
@@ -52,6 +53,7 @@ def test_garch_with_correlation_matches_simulation():
     assert (abs(gap) < 3 * prices.std(axis=0) / len(v) ** 0.5).all()
 
 
+@pytest.mark.slow
 def test_a_projection_that_is_too_coarse_is_flagged_or_right():
     heston = (0.002, 0.1, 0.01, 3.0, -0.999)
     result = dp.evaluate(OPTION, dp.Jacobi(*heston, 0.0, 1e12), MARKET)
@@ -68,6 +70,7 @@ def test_the_edges_of_jacobis_domain(changes):
     assert (abs(dp.price(OPTION, model, MARKET) - expanded.value) < expanded.error + 1e-6).all()
 
 
+@pytest.mark.slow
 def test_reverse_mode_matches_differences():
     def total(inputs):
         return dp.evaluate(*inputs).value.sum()

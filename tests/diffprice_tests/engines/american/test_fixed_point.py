@@ -94,6 +94,7 @@ def test_implied_vols():
     assert_allclose(vols[clear], model.vol[clear], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_implied_vols_have_the_slopes_of_the_inverse():
     option, model, market = book([(100, 1, 0, 0.2, 95, 0.05, 0), (90, 2, 1, 0.4, 95, 0.01, 0.06)])
     greeks = dp.greeks(option, model, market)

@@ -17,6 +17,7 @@ BERMUDAN = dp.Bermudan(85.0, MATURITY, DATES, False), exotics.bermudan_put(85, D
 BARRIER = dp.Barrier(82.0, MATURITY, 65.0, 105.0, DATES), exotics.barrier(82, 65, 105, DATES, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "engine", "tolerance"),
     [
@@ -80,6 +81,7 @@ def test_a_floating_lookback_by_spitzers_identity_with_its_gradient():
     oracles.check_gradient(dp.price, problem, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "option",
     [

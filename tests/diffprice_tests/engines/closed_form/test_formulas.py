@@ -137,6 +137,7 @@ def test_bond_options_against_quantlib():
         dp.price(option, dp.CIR(0.1, 0.1, 0.1), dp.Market(1.0, -0.01))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [

@@ -7,6 +7,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import diffprice as dp
@@ -32,6 +33,7 @@ print("\\nRESULT", jax.device_count(), *job())
 """
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -28,6 +28,7 @@ def test_garch_against_the_plain_recursion_and_parity_under_the_correction():
     )
 
 
+@pytest.mark.slow
 def test_garch_is_fitted_to_its_own_smile_by_the_ordinary_fit():
     option, engine = (
         dp.European(np.linspace(72, 86, 8), [[0.05], [0.15]]),

@@ -60,6 +60,7 @@ def assert_within_errors(found, expected, worst_share, skip=()):
         assert getattr(found.error, name) < worst_share * abs(expected[name]), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_greeks(name):
     contract, exact = CASES[name]
@@ -90,6 +91,7 @@ def test_plain_reverse_mode_is_right_to_second_order():
     assert abs(found.gamma / exotics.greeks(exact)["gamma"] - 1) < 0.2
 
 
+@pytest.mark.slow
 def test_a_bermudan_lies_between_its_bounds_and_has_greeks():
     dates = np.arange(1, 7) / 6
     option, expected = (

@@ -19,6 +19,7 @@ def call(path):
     return jnp.maximum(path[-1] - 82, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pseudo", "sobol", "latin"])
 def test_95_percent_intervals_cover_a_digitals_price_delta_and_gamma(sampler):
     option = dp.Digital(85.0, 1.0)
@@ -75,6 +76,7 @@ def test_importance_sampling_reaches_a_far_wing():
     assert abs(found.delta - exact.delta) < 4 * found.error.delta < 0.1 * exact.delta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "option", [dp.PathPayoff(call, 1.0, 1), dp.European(82.0, 1.0)], ids=["drawn", "conditioned"]
 )
@@ -110,6 +112,7 @@ def test_keys_of_every_kind_and_no_recompiling(no_tracing):
     assert_allclose(jax.jit(jax.vmap(price))(keys), [price(key) for key in keys], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_each_maturity_has_its_own_slope():
     def total(maturity, engine):
         return dp.price(

@@ -38,6 +38,7 @@ def test_the_models_that_have_a_scheme():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", STEPPED, ids=named)
 def test_prices_and_a_slope_in_all_parameters(model):
     direction = jax.tree.map(
@@ -60,6 +61,7 @@ def test_prices_and_a_slope_in_all_parameters(model):
         assert (abs(each.mean(axis=1) - true) < 4 * error + 2e-4).all() and (error < 0.03).all()
 
 
+@pytest.mark.slow
 def test_every_greek_of_a_digital_under_bates():
     found = assert_greeks_match(dp.Digital(85.0, 1.0), MODELS[10])
     assert found.error.model.jump_rate < 0.5 * abs(found.model.jump_rate)
@@ -78,6 +80,7 @@ def test_a_jump_rate_of_0_has_its_derivative():
     assert abs(each.mean() - exact) < 4 * stats.sem(each) < 0.3 * exact
 
 
+@pytest.mark.slow
 def test_hestons_limits_and_a_variance_that_sticks_at_0():
     option = dp.European(85.0, 1.0)
     assert_greeks_match(option, ROUGH)
@@ -115,12 +118,14 @@ def test_cir_is_a_noncentral_chi_square():
         assert stats.kstest(column, law.cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_a_forward_start_whose_riccati_equations_are_solved_numerically():
     option = dp.ForwardStart(1.05, 2.0, start=0.5)
     found = dp.evaluate(option, MODELS[-1], MARKET, ENGINE)
     assert abs(found.value - dp.price(option, MODELS[-1], MARKET)) < 4 * found.error
 
 
+@pytest.mark.slow
 def test_a_forward_start_and_a_polynomial():
     for option in (
         dp.ForwardStart(1.05, 1.0, start=0.4),

@@ -30,6 +30,7 @@ def test_the_triple_digital_in_closed_form():
     assert abs(dp.price(dp.MultiDigital([97.413] * 3, 0.60596), MODEL, MARKET) - 0.2709) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract", [DIGITAL, dp.PathPayoff(all_above, 0.8, 2)], ids=["own", "user's"]
 )

@@ -96,17 +96,20 @@ def test_a_barrier_that_only_a_jump_reaches():
     assert abs(result.value - dp.price(*problem)) < min(result.error, 2e-4)
 
 
+@pytest.mark.slow
 def test_a_barrier_under_bates_against_simulation():
     problem = dp.Barrier(82.0, 1.0, 65.0, 120.0, None, False), dp.Bates(*HESTON, *JUMPS), MARKET
     simulated = dp.evaluate(*problem, dp.MonteCarlo(0, 40_000))
     assert abs(dp.price(*problem) - simulated.value) < 4 * simulated.error
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_a_factor_and_dates():
     problem = dp.Bermudan(85.0, 1.0, 3, False), dp.Heston(*HESTON), MARKET
     oracles.check_gradient(lambda *x: dp.price(*x, dp.PDE(100, 24, 24)), problem, rtol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -135,6 +138,7 @@ def test_cash_dividends_against_quantlib():
         dp.price(dp.European(82.0, 1.0), MODEL, market, dp.Fourier())
 
 
+@pytest.mark.slow
 def test_theta_brings_a_dividend_nearer():
     def problem(elapsed):
         market = dp.Market(SPOT, RATE, cash=dp.CashDividends([0.5 - elapsed], [5.0]))

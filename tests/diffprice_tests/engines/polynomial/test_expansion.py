@@ -30,6 +30,7 @@ def assert_within_estimate(contract, model, engine=ENGINE, reference=None):
     return abs(result.value - reference).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Heston", "Bates", "VarianceGamma"])
 def test_a_sweep_is_accurate_and_its_estimates_honest(name):
     error, estimate, ok = sweep(name, 25)
@@ -37,6 +38,7 @@ def test_a_sweep_is_accurate_and_its_estimates_honest(name):
     assert np.mean(error > estimate) < 0.05 and (error < 3 * estimate).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [m for m in MODELS if named(m) in ("SVCJ", "TwoFactorBates")], ids=named
 )
@@ -72,6 +74,7 @@ def test_any_arrangement_of_maturities_and_no_recompiling(no_tracing):
     assert_allclose(prices, dp.price(regrouped, model, MARKET), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_each_option_has_its_own_slope_to_a_shared_maturity():
     def total(maturity, engine):
         option = dp.European([[75.0, 80.0, 85.0]], maturity)
@@ -96,6 +99,7 @@ def test_other_terminal_payoffs(contract):
     assert assert_within_estimate(contract, dp.BlackScholes(0.25), engine) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_density():
     levels = np.linspace(70, 90, 5)
     found, expected = (dp.density(levels, MONTH, HESTON, MARKET, e) for e in (ENGINE, None))
@@ -126,6 +130,7 @@ def test_a_two_sided_gamma_weight_has_the_coefficients_of_quadrature():
     assert_allclose(series.likelihood, whiten @ true, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_greeks_are_near_the_fourier_engines():
     found, expected = (dp.greeks(OPTION, HESTON, MARKET, engine) for engine in (ENGINE, None))
     for name, share in {

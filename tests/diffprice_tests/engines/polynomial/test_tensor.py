@@ -21,6 +21,7 @@ def geometric_asian(strike, spot, vol, elapsed=0.0):
     return jnp.exp(-0.05 * (1 - elapsed)) * black
 
 
+@pytest.mark.slow
 def test_a_geometric_asian_and_its_greeks():
     strikes = np.array([75.0, 85.0])
     option = dp.Asian(strikes, 1.0, [0.25, 0.5, 1.0], geometric=True)
@@ -51,6 +52,7 @@ def test_an_arithmetic_asian_against_simulation():
     assert result.ok and abs(result.value - paid.mean()) < 3 * paid.std() / paths**0.5
 
 
+@pytest.mark.slow
 def test_a_forward_start_against_fourier_with_its_slopes_in_reverse():
     model = dp.Heston(0.04, 0.5, 0.04, 0.25, -0.5)
 
