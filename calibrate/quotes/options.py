@@ -40,6 +40,12 @@ def column_flag(name: str, header: str) -> str:
     return flag("column", shlex.quote(assignment))
 
 
+def if_they_are_vols() -> str:
+    """Advice for bids and asks that make no sense as prices."""
+    names = " and ".join(flag("column", f"{side}_vol=HEADER") for side in ("bid", "ask"))
+    return f"If they are volatilities, give {names}, or implied_vol for a single column."
+
+
 def quoted(cell: object) -> str:
     """A user's text for a message: short, and with control characters escaped."""
     text = str(cell)

@@ -19,7 +19,7 @@ _DOUBTFUL_FALL, _IMPOSSIBLE_FALL = 1.25, 2.0
 def check_levels(reading: Reading, near: pd.DataFrame, verdict: Verdict) -> None:
     """Quoted volatilities are what the user meant more surely than ours, and only get warnings."""
     deviation = near["vol"] * np.sqrt(near["maturity"])
-    central = near[near["distance"] <= np.minimum(deviation, 0.25)]
+    central = near[near["distance"] <= np.clip(deviation, 0.02, 0.25)]
     central = central[central.groupby("maturity")["distance"].rank(method="dense") <= 3]
     vols = central.groupby("maturity")["vol"].median()
     if vols.empty or verdict.passes("vendor"):

@@ -84,9 +84,11 @@ def check_forwards(reading: Reading, _: pd.DataFrame, verdict: Verdict) -> None:
     time, level = forward.index.to_numpy(float), forward.to_numpy(float)
     steps = np.diff(np.log(level))
     excess = np.abs(steps) - _HIGHEST_GROWTH * np.diff(time)
-    # One term structure does not jump and come straight back.
+    # One term structure does not jump and come straight back, nor zigzag.
     jumps = np.where(excess > _FORWARD_STEP, np.sign(steps), 0.0)
-    returns = (jumps[:-1] * jumps[1:] < 0) & (time[2:] - time[:-2] < 45 / DAYS_PER_YEAR)
+    turns = jumps[:-1] * jumps[1:] < 0
+    is_mixed = (turns & (time[2:] - time[:-2] < 45 / DAYS_PER_YEAR)).any()
+    is_mixed |= (turns[:-1] & turns[1:]).any()
 
     cause = _two_forwards(rows) or _two_spots(rows)
     if not cause and jumps.any():
@@ -95,7 +97,7 @@ def check_forwards(reading: Reading, _: pd.DataFrame, verdict: Verdict) -> None:
             f"The forward goes from {level[i]:.6g} at {DAYS_PER_YEAR * time[i]:.4g} days to "
             f"{level[i + 1]:.6g} at {DAYS_PER_YEAR * time[i + 1]:.4g} days"
         )
-        if excess[i] < _FORWARD_LEAP and not returns.any():
+        if excess[i] < _FORWARD_LEAP and not is_mixed:
             verdict.warnings.append(
                 f"{cause}. Unless these are options on futures, they have more than one underlying."
             )

@@ -5,6 +5,7 @@ import pandas as pd
 
 from calibrate.quotes.checking.verdict import Verdict
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
+from calibrate.quotes.notation.vocabulary import PRICES
 from calibrate.quotes.options import column_flag, flag, quoted
 from calibrate.quotes.reading import Reading
 
@@ -56,7 +57,8 @@ def check_vendor(reading: Reading, near: pd.DataFrame, verdict: Verdict) -> None
         f"If that column is at fault, give {column_flag('ignore', header)}."
     )
     is_contradicted = (medians["gap"].abs() > _CONTRADICTION + slack).mean() > 0.5
-    (verdict.refusals if is_contradicted else verdict.warnings).append(message)
+    is_chosen = any(cells.is_named(meaning) for meaning in PRICES if meaning in cells)
+    (verdict.refusals if is_contradicted and not is_chosen else verdict.warnings).append(message)
 
 
 def check_hours(reading: Reading, near: pd.DataFrame, verdict: Verdict) -> None:
@@ -75,7 +77,7 @@ def check_hours(reading: Reading, near: pd.DataFrame, verdict: Verdict) -> None:
     else:
         remedy = f"Give the expiries' time, on the quotes' clock: {flag('expiry_time', '16:00')}."
     verdict.warnings.append(
-        f"The first expiry is counted as {days:.3g} days away, for want of a time of day. That "
+        f"The first expiry is put at {days:.2f} days, for want of a time of day. That "
         f"may move its volatilities by {share:.0%} of themselves. {remedy}"
     )
 

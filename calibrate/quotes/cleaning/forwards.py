@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calibrate.quotes.cleaning.parity import Pairs, bridged_pair, fit_discount, fit_forward
-from calibrate.quotes.options import Remarks, flag
+from calibrate.quotes.options import Remarks, flag, if_they_are_vols
 
 # How far one expiry's rate is expected to lie from the others'. A rate that parity gives less
 # precisely than this, as it does for expiries of days, is drawn toward theirs.
@@ -151,7 +151,7 @@ def _check_slope(found: pd.DataFrame) -> None:
         raise ValueError(
             "A call less its put should fall by about 1 for each unit of strike, but here it falls "
             f"by {discounts.median():.3g}. Prices must be for one unit, in the strikes' currency. "
-            f"If they are volatilities, name them as in {flag('column', 'bid_vol=HEADER')}."
+            + if_they_are_vols()
         )
 
 

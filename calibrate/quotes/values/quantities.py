@@ -95,6 +95,8 @@ def _best_kind(cells: Cells) -> tuple[str, ...]:
     """The columns to take quotes from: any that the user named, or else the best there are."""
     named = {m for m, column in cells.records.columns.items() if column.header.rank < 0}
     kinds = [kind for kind in _KINDS if kind[0] in VOLS or not is_by_delta(cells)]
+    if _only_parity_gives_forwards(cells):
+        kinds.sort(key=lambda kind: kind[0] in VOLS)
     for kind in sorted(kinds, key=named.isdisjoint):
         if kind == ("price",) and "price" not in named and _vols_beat_prices(cells):
             continue
@@ -104,6 +106,13 @@ def _best_kind(cells: Cells) -> tuple[str, ...]:
         "The file has no positive price or volatility, and no bids with asks. "
         f"If they are under another header, name it with {flag('column', 'price=HEADER')}."
     )
+
+
+def _only_parity_gives_forwards(cells: Cells) -> bool:
+    """Volatilities at strikes in cash are then of no use, and even last prices are better."""
+    levels = ("spot", "forward", "underlying_price", "spot_bid")
+    is_stated = cells.options.spot is not None or any(meaning in cells for meaning in levels)
+    return not is_stated and ("strike" in cells or "symbol" in cells)
 
 
 def _quotes(cells: Cells, kind: tuple[str, ...]) -> dict[str, np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from calibrate.quotes.options import Remarks, flag
+from calibrate.quotes.options import Remarks, flag, if_they_are_vols
 from calibrate.quotes.values.slopes import price_slopes
 from calibrate.quotes.values.types import settle_types
 
@@ -107,7 +107,7 @@ def _convert_coin(rows: pd.DataFrame, remarks: Remarks) -> None:
     else:
         remarks.warn(
             "These prices are too small to be cash, and were read as fractions of the underlying. "
-            f"If they are volatilities, name them as in {flag('column', 'bid_vol=HEADER')}."
+            + if_they_are_vols()
         )
     if rows["forward"].isna().all():
         worth = rows["spot"].fillna(level)

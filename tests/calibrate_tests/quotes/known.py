@@ -106,3 +106,8 @@ def assert_known(surface, days=DAYS, strikes=STRIKES, tolerance=1e-8):
 
 def reasons(surface):
     return surface.dropped.reason.value_counts().to_dict()
+
+
+def said(surface):
+    """All of a surface's notes and warnings, as one text."""
+    return " ".join([*surface.notes, *surface.warnings])
