@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrate.cli.reading import assignment, number
+from calibrate.files import check_descriptor, is_stream
 
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,11 +62,14 @@ def fit_settings(arguments: argparse.Namespace) -> dict[str, Any]:
 def check_outputs(inputs: list[str | None], outputs: list[str | None]) -> None:
     """Fail before the work is done, and never write over the quotes."""
     taken = {Path(name).expanduser().resolve() for name in inputs if name}
-    for name in filter(None, outputs):
+    # Streams come last, since they may share a destination with each other but not with a file.
+    for name in sorted(filter(None, outputs), key=is_stream):
+        check_descriptor(name)
         path = Path(name).expanduser().resolve()
         if path.is_dir() or not path.parent.is_dir():
             code = errno.EISDIR if path.is_dir() else errno.ENOENT
             raise OSError(code, os.strerror(code), name)
         if path in taken:
             raise ValueError(f"{name} is named twice. The quotes and each output need a file each.")
-        taken.add(path)
+        if not is_stream(name):
+            taken.add(path)

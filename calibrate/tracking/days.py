@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from jax.errors import JaxRuntimeError
+
 from calibrate.calibration import fit
 from calibrate.fitting.coordinates import element_names, parameter_values
 from calibrate.quotes.layouts.cells import Cells
@@ -17,7 +19,8 @@ from calibrate.surface import Surface
 from diffprice import PricingError
 from diffprice.models.base import Model
 
-_BAD_DAY = ValueError, OverflowError, OSError, PricingError
+# XLA reports a failed allocation as a JaxRuntimeError.
+_BAD_DAY = ValueError, OverflowError, OSError, MemoryError, JaxRuntimeError, PricingError
 _NAMED_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
 # A fit this much worse than the day before's may have followed it into the wrong basin.
 _SUSPICIOUS = 1.3
@@ -37,7 +40,7 @@ class Day(NamedTuple):
         try:
             return self._replace(quotes=surface_from(self.quotes, self.source, tables=False))
         except _BAD_DAY as error:
-            return self._replace(quotes=str(error))
+            return self._replace(quotes=_reason(error))
 
 
 class Start(NamedTuple):
@@ -54,7 +57,7 @@ def days_in(source: Any, options: Options) -> Iterator[Day]:
     try:
         days = each_day(read_cells(source, options, Remarks()))
     except _BAD_DAY as error:
-        yield Day(named, name, str(error))
+        yield Day(named, name, _reason(error))
         return
     for date, cells in days:
         if date is not None:
@@ -64,6 +67,10 @@ def days_in(source: Any, options: Options) -> Iterator[Day]:
             yield Day(named, name, dataclasses.replace(cells, options=dated))
         else:
             yield Day(None, name, "No date is stated, in the quotes or in the file's name.")
+
+
+def _reason(error: Exception) -> str:
+    return str(error) or type(error).__name__  # A MemoryError has no text.
 
 
 def _date_in(name: str) -> dt.date | None:
@@ -91,7 +98,7 @@ def fit_day(
             fresh = fit(model, surface, **settings)
             best = min(best, fresh, key=lambda x: x.loss_history[-1] * (1 - 1e-6 * x.converged))
     except _BAD_DAY as error:
-        return row | {"message": str(error)}, None
+        return row | {"message": _reason(error)}, None
     doubts = [*surface.warnings, *best.warnings, *([] if best.converged else [best.message])]
     row |= {"rmse": best.rmse, "converged": best.converged, "quotes": len(surface)}
     after = Start(best.model, best.rmse) if best.converged else None

@@ -23,8 +23,9 @@ from calibrate.quotes.options import Options
 from calibrate.quotes.reader import name_of
 from calibrate.surface import Surface
 from calibrate.tracking.days import Day, Start, days_in, fit_day
+from calibrate.tracking.patterns import expand_patterns
 from calibrate.tracking.table import Ledger
-from calibrate.tracking.workers import in_process, on_cluster
+from calibrate.tracking.workers import in_process
 from diffprice.fields import Checked
 from diffprice.models.base import Model
 
@@ -45,10 +46,12 @@ def history(
     A day that cannot be read or fitted gets a row that says why, and the rest go on.
 
     Args:
-        sources: A path or a DataFrame, or a list of them. Each may hold one day or many.
+        sources: A path, a pattern such as `"quotes/*.csv"` or a DataFrame, or a list of them. Each
+            file or DataFrame may hold one day or many.
         model: A class, or an instance to start from.
         out: A CSV file, to which each day is written when it is done. Days that are in it already
-            are not fitted again, so a run that was stopped resumes.
+            are not fitted again, so a run that was stopped resumes. Several runs may share it. A
+            stream, such as `/dev/stdout`, gets the whole table at the end.
         scheduler: A Dask scheduler's address, or a client, to fit on.
         progress: Whether to show a bar on standard error.
         settings: Any arguments of `read_quotes` and of `fit`.
@@ -56,13 +59,19 @@ def history(
     Returns:
         A row for each day: `date`, the parameters, `rmse`, `converged`, the count of `quotes`, the
         `source`, a `message` with any doubts, and the `model`, `settings` and format `version`.
+
+    Raises:
+        FileNotFoundError: If a pattern with `*` or `?` matches no file.
+        ValueError: If `out` holds anything but a table of this model and these settings, or if a
+            Dask worker lacks diffprice.
     """
     sources = list(sources) if isinstance(sources, list | tuple | Iterator) else [sources]
+    sources = expand_patterns(sources, [out])
     options, fitting = _split(settings)
     template = _template(model, fitting)
     names = list(element_names(template))
     ledger = Ledger(out, names, type(template).__name__, _described(settings))
-    ledger.forget_undated(list(map(name_of, sources)))
+    ledger.start(list(map(name_of, sources)))
     starts = {
         date: Start(build_model(template, np.array([row[name] for name in names])), row["rmse"])
         for date, row in ledger.rows.items()
@@ -77,16 +86,17 @@ def history(
     with tqdm(total=len(sources), unit="day", disable=not progress, mininterval=pause) as bar:
         days = _new_days(sources, options, ledger.fitted(), bar)
         fitter = functools.partial(fit_day, model=model, settings=fitting)
-        done = (
-            in_process(days, fitter, nearest)
-            if scheduler is None
-            else on_cluster(days, fitter, nearest, scheduler)
-        )
+        if scheduler is None:
+            done = in_process(days, fitter, nearest)
+        else:
+            from calibrate.tracking.cluster import on_cluster  # Dask is optional.
+
+            done = on_cluster(days, fitter, nearest, scheduler)
         for row, start in done:
             ledger.add(row)
             starts |= {row["date"]: start} if start else {}
             bar.update()
-    return ledger.tidy()
+    return ledger.finish()
 
 
 def _new_days(sources: list[Any], options: Options, finished: set[Any], bar: Any) -> Iterator[Day]:

@@ -1,15 +1,18 @@
 """The history's CSV file, to which each day is added as soon as it is fitted."""
 
+import contextlib
 import csv
 import datetime as dt
 import io
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from calibrate.files import inert, write_atomically
+from calibrate.files import check_descriptor, inert, is_stream, write_atomically
+from calibrate.tracking.locking import locked
 
 VERSION = 1
 """Raise this, and teach `Ledger` the old form, whenever a column's meaning changes."""
@@ -18,55 +21,117 @@ _AFTER = ["rmse", "converged", "quotes", "source", "message", "model", "settings
 
 
 class Ledger:
-    """The rows so far, by date. With no path they are only in memory."""
+    """The rows so far, by date. With no path they are only in memory.
+
+    Several runs may share a file: each change is made under a lock, after taking in the others'
+    rows. A stream cannot be read back or sorted, so it gets the whole table once, from `finish`.
+    """
 
     def __init__(
         self, path: str | os.PathLike[str] | None, parameters: list[str], model: str, settings: str
     ):
-        self._path = None if path is None else Path(path).expanduser()
+        self._stream = path if path is not None and is_stream(path) else None
+        self._path = None if path is None or self._stream else Path(path).expanduser()
         self._columns = ["date", *parameters, *_AFTER]
         self._numbers = [*parameters, "rmse"]
         self._stamp = {"model": model, "settings": settings, "version": VERSION}
         self.rows: dict[Any, dict[str, Any]] = {}
-        if self._path is not None and self._path.exists() and self._path.stat().st_size:
-            self.rows = {_key(row): row for row in self._stored(self._path)}
+        self._added: list[dict[str, Any]] = []
+        self._content = b""  # The file as this run last saw it.
+
+    def start(self, sources: list[str]) -> None:
+        """Read the file, less the failures of these sources that no later row would replace."""
+        if self._stream:
+            check_descriptor(self._stream)
+        names = set(map(_cell, sources))
+        with self._up_to_date():
+            self.rows = {
+                key: row
+                for key, row in self.rows.items()
+                if row["date"] or row["source"] not in names
+            }
+            self._rewrite()
 
     def add(self, row: dict[str, Any]) -> None:
-        """Record a day, on the disk too."""
+        """Record a day, on the disk too, unless another run has fitted it meanwhile."""
         row = row | {name: _cell(row[name]) for name in ("source", "message")} | self._stamp
-        self.rows[_key(row)] = row
-        if self._path is not None:
-            with self._path.open("a", encoding="utf-8", newline="") as file:
-                csv.DictWriter(file, self._columns, lineterminator="\n").writerow(row)
-                file.flush()
-                os.fsync(file.fileno())
+        with self._up_to_date():
+            self._added.append(row)
+            if self._keep(row):
+                self._append(row)
 
     def fitted(self) -> set[dt.date]:
         """The days that need not be read again."""
         return {row["date"] for row in self.rows.values() if row["quotes"]}
 
-    def forget_undated(self, sources: list[str]) -> None:
-        """Remove the failures of some files that no later row would replace."""
-        names = set(map(_cell, sources))
-        self.rows = {
-            key: row for key, row in self.rows.items() if row["date"] or row["source"] not in names
-        }
-        self.tidy()
-
-    def tidy(self) -> pd.DataFrame:
+    def finish(self) -> pd.DataFrame:
         """Put the file in order of date, and return its table."""
+        with self._up_to_date():
+            self._rewrite()
+        if self._stream:
+            write_atomically(self._stream, self._as_csv())
+        return self._table()
+
+    @contextlib.contextmanager
+    def _up_to_date(self) -> Iterator[None]:
+        """Lock the file, and read it again if anything else has changed it."""
+        if self._path is None:
+            yield
+            return
+        with locked(self._path):
+            content = self._path.read_bytes() if self._path.exists() else b""
+            if content != self._content:
+                stored = self._stored(self._path, content) if content else []
+                self.rows, self._content = {_key(row): row for row in stored}, content
+                for row in self._added:
+                    self._keep(row)
+            yield
+
+    def _keep(self, row: dict[str, Any]) -> bool:
+        """Whether the row was taken. A day's first fit stays."""
+        if (earlier := self.rows.get(_key(row))) and earlier["quotes"]:
+            return False
+        self.rows[_key(row)] = row
+        return True
+
+    def _append(self, row: dict[str, Any]) -> None:
+        if self._path is None:
+            return
+        header = self._line({name: name for name in self._columns})
+        if not (self._content.startswith(header) and self._content.endswith(b"\n")):
+            # Another run was killed within a line, or began the table with another model.
+            self._rewrite()
+            return
+        line = self._line(row)
+        with self._path.open("ab") as file:
+            file.write(line)
+            file.flush()
+            os.fsync(file.fileno())
+        self._content += line
+
+    def _rewrite(self) -> None:
+        if self._path is not None:
+            self._content = self._as_csv()
+            write_atomically(self._path, self._content)
+
+    def _line(self, row: dict[str, Any]) -> bytes:
+        text = io.StringIO()
+        csv.DictWriter(text, self._columns, lineterminator="\n").writerow(row)
+        return text.getvalue().encode()
+
+    def _as_csv(self) -> bytes:
+        return self._table().to_csv(index=False, lineterminator="\n").encode()
+
+    def _table(self) -> pd.DataFrame:
         table = pd.DataFrame(list(self.rows.values()), columns=self._columns)
         table["date"] = pd.to_datetime(table["date"])
         numbers = dict.fromkeys(self._numbers, float)
         table = table.astype(numbers | {"converged": bool, "quotes": int, "version": int})
-        table = table.sort_values("date", kind="stable", ignore_index=True)
-        if self._path is not None:
-            write_atomically(self._path, table.to_csv(index=False, lineterminator="\n"))
-        return table
+        return table.sort_values("date", kind="stable", ignore_index=True)
 
-    def _stored(self, path: Path) -> list[dict[str, Any]]:
+    def _stored(self, path: Path, content: bytes) -> list[dict[str, Any]]:
         """All but a last line that was cut short."""
-        text = path.read_bytes().decode("utf-8-sig", "replace")
+        text = content.decode("utf-8-sig", "replace")
         reader = csv.DictReader(io.StringIO(text, newline=""))
         try:
             rows, header = list(reader), list(reader.fieldnames or [])
