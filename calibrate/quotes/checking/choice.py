@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from calibrate.quotes.checking.alternatives import Alternative, alternatives, ambiguous_readings
+from calibrate.quotes.checking.forwards import check_forwards, check_stated_forwards
 from calibrate.quotes.checking.levels import check_levels
 from calibrate.quotes.checking.losses import check_losses
-from calibrate.quotes.checking.market import check_forwards, check_parity, check_rates
+from calibrate.quotes.checking.market import check_discounts, check_parity, check_rates
 from calibrate.quotes.checking.near import near_the_money
 from calibrate.quotes.checking.vendor import check_hours, check_vendor
 from calibrate.quotes.checking.verdict import Test, Verdict
@@ -24,6 +25,8 @@ from calibrate.quotes.reading import MisreadError, Reading, read
 
 # Later checks use the results of earlier ones, and the first refusal is the one reported.
 _CHECKS = (
+    check_discounts,
+    check_stated_forwards,
     check_forwards,
     check_rates,
     check_parity,

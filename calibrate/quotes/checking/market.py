@@ -1,22 +1,35 @@
-"""Forwards against each other and against parity, and rates that are plausible."""
+"""Forwards and rates against parity, and rates that are plausible."""
 
 import numpy as np
 import pandas as pd
 
 from calibrate.quotes.checking.verdict import Verdict
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
-from calibrate.quotes.options import column_flag, flag, listed, quoted
+from calibrate.quotes.options import column_flag, flag, quoted
 from calibrate.quotes.reading import Reading
 
 _RATE_AGREEMENT, _RATE_DISAGREEMENT = 0.005, 0.015
 _HIGH_RATE, _LOW_RATE = 0.15, -0.015
-_SLOPE_AGREEMENT = 0.05
+_SLOPE_AGREEMENT, _DISCOUNT_ROUNDING = 0.05, 0.005
 # Of a volatility: how far a call's may lie from its put's.
 _PARITY_AGREEMENT = 0.1
-# In logarithms, beyond the growth at the highest rate. Futures on gas and on the VIX differ from
-# month to month by more than the first, but not by the second.
-_FORWARD_STEP, _FORWARD_LEAP, _HIGHEST_GROWTH = 0.05, 0.4, 0.6
 _AMERICAN = " American options, such as a stock's, imply too low a rate: convert them with {}."
+
+
+def check_discounts(reading: Reading, _: pd.DataFrame, verdict: Verdict) -> None:
+    """Stated discount factors must come from some plausible rate."""
+    if "discount" not in reading.cells or reading.quoted.empty:
+        return
+    discount = reading.quoted.groupby("maturity")["discount"].first()
+    time = discount.index.to_numpy(float)
+    rate = (np.abs(np.log(discount.to_numpy(float))) - _DISCOUNT_ROUNDING) / time
+    if rate.max() > _HIGH_RATE:
+        header, i = reading.cells.header("discount"), rate.argmax()
+        (verdict.refusals if np.median(rate) > 1 else verdict.warnings).append(
+            f"{quoted(header)} has a discount factor of {discount.iloc[i]:.6g} at "
+            f"{DAYS_PER_YEAR * time[i]:.4g} days, which is hard to believe. If it holds something "
+            f"else, give {column_flag('ignore', header)}."
+        )
 
 
 def check_rates(reading: Reading, _: pd.DataFrame, verdict: Verdict) -> None:
@@ -74,71 +87,3 @@ def check_parity(reading: Reading, near: pd.DataFrame, verdict: Verdict) -> None
             f"{gaps.quantile(0.75):.0%} of themselves. To take the forwards from put-call parity, "
             f"give {column_flag('ignore', header)}."
         )
-
-
-def check_forwards(reading: Reading, _: pd.DataFrame, verdict: Verdict) -> None:
-    """Refuse a file that has several underlyings and does not say which quote is on which."""
-    rows, options = reading.quoted, reading.cells.options
-    rows = rows[rows["maturity"].between(options.min_maturity, options.max_maturity)]
-    forward = rows.groupby("maturity")["forward"].first()
-    time, level = forward.index.to_numpy(float), forward.to_numpy(float)
-    steps = np.diff(np.log(level))
-    excess = np.abs(steps) - _HIGHEST_GROWTH * np.diff(time)
-    # One term structure does not jump and come straight back, nor zigzag.
-    jumps = np.where(excess > _FORWARD_STEP, np.sign(steps), 0.0)
-    turns = jumps[:-1] * jumps[1:] < 0
-    is_mixed = (turns & (time[2:] - time[:-2] < 45 / DAYS_PER_YEAR)).any()
-    is_mixed |= (turns[:-1] & turns[1:]).any()
-
-    cause = _two_forwards(rows) or _two_spots(rows)
-    if not cause and jumps.any():
-        i = int(np.argmax(excess))
-        cause = (
-            f"The forward goes from {level[i]:.6g} at {DAYS_PER_YEAR * time[i]:.4g} days to "
-            f"{level[i + 1]:.6g} at {DAYS_PER_YEAR * time[i + 1]:.4g} days"
-        )
-        if excess[i] < _FORWARD_LEAP and not is_mixed:
-            verdict.warnings.append(
-                f"{cause}. Unless these are options on futures, they have more than one underlying."
-            )
-            return
-    if cause:
-        roots = sorted(set(rows["root"].unique()) - {""})
-        remedy = (
-            f"Choose one of the roots {listed(roots)} with {flag('underlying', 'NAME')}."
-            if len(roots) > 1
-            else f"Split the file, or give {flag('column', 'underlying=HEADER')} if a column "
-            f"tells them apart, and choose one with {flag('underlying', 'NAME')}."
-        )
-        verdict.refusals.append(f"{cause}, so the file has more than one underlying. {remedy}")
-
-
-def _two_forwards(rows: pd.DataFrame) -> str:
-    """Stale pairs scatter about their expiry's forward, where another underlying's agree."""
-    priced = rows[rows["price"].notna() & rows["twinned"]]
-    calls, puts = (
-        priced.loc[priced["call"] == call, ["maturity", "strike", "price", "forward", "discount"]]
-        for call in (1, 0)
-    )
-    pairs = calls.merge(puts, on=["maturity", "strike"], suffixes=("", "_put"))
-    pairs["own"] = pairs["strike"] + (pairs["price"] - pairs["price_put"]) / pairs["discount"]
-    strays = (pairs["own"] / pairs["forward"] - 1).abs() > _FORWARD_STEP
-    for time, group in pairs[strays].groupby("maturity"):
-        own, forward = group["own"].median(), group["forward"].iloc[0]
-        # A second underlying has strikes near its own forward, unlike stale ones in the money.
-        agree = (group["own"] - own).abs() < 0.05 * min(abs(own - forward), abs(own))
-        central = (group["strike"][agree] / own - 1).abs().min() < 0.1
-        share = agree.sum() / (pairs["maturity"] == time).sum()
-        if agree.sum() >= 2 and agree.mean() > 0.6 and share >= 0.1 and central:
-            days = DAYS_PER_YEAR * group["maturity"].iloc[0]
-            return f"Parity gives two forwards at {days:.4g} days, {forward:.6g} and {own:.6g}"
-    return ""
-
-
-def _two_spots(rows: pd.DataFrame) -> str:
-    spots = rows.dropna(subset="spot").groupby("maturity")["spot"]
-    low, high = spots.quantile(0.1), spots.quantile(0.9)
-    apart = high > 1.25 * low
-    if not apart.any():
-        return ""
-    return f"One expiry has spots from {low[apart].iloc[0]:.6g} to {high[apart].iloc[0]:.6g}"

@@ -57,7 +57,8 @@ def find_forwards(quotes: pd.DataFrame, remarks: Remarks) -> tuple[float, pd.Dat
 
 def with_forwards(quotes: pd.DataFrame, by_maturity: pd.DataFrame) -> pd.DataFrame:
     """Each quote with its maturity's row of that table, in place of what the file stated."""
-    return quotes.drop(columns=["forward", "discount"]).join(by_maturity, on="maturity")
+    quotes = quotes.drop(columns="discount").rename(columns={"forward": "stated_forward"})
+    return quotes.join(by_maturity, on="maturity")
 
 
 def _times(by_maturity: pd.Series | pd.DataFrame) -> pd.Series:

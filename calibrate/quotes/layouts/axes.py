@@ -45,13 +45,24 @@ def could_be_deltas(labels: np.ndarray) -> bool:
 
 
 def are_deltas(labels: np.ndarray, corner: list[Header], hinted: bool) -> bool:
-    """Whether an axis is by delta: by its labels, by a word near it, or by the usual five."""
+    """Whether an axis is by delta: by its labels, by a word near it, or by the usual numbers."""
     if any(map(names_a_delta, labels)):
         return True
     if any(header.meaning in STRIKES for header in corner) and not hinted:
         return False
-    is_usual = {abs(rough_value(text)) for text in labels} == _USUAL_DELTAS
-    return could_be_deltas(labels) and (hinted or is_usual)
+    values = set(map(rough_value, labels))
+    has_signs = {-25, 25} <= values and 0 not in values
+    return could_be_deltas(labels) and (hinted or has_signs or values == _USUAL_DELTAS)
+
+
+def are_deltas_of_calls(strikes: np.ndarray, corner: list[Header], spot: float) -> bool:
+    """Whether supposed strikes lie evenly about 50 or 0.5, though the spot is elsewhere."""
+    values = np.sort([rough_value(text) for text in strikes])
+    middle = 50 if values[-1] > 1 else 0.5
+    is_even = len(values) >= 5 and np.allclose(values + values[::-1], 2 * middle)
+    is_named = any(header.meaning in STRIKES for header in corner)
+    is_central = 0.7 < spot / middle < 1.4
+    return bool(is_even and 0 < values[0] <= middle / 2 and not (is_named or is_central))
 
 
 def corner_names(text: str) -> list[Header]:

@@ -11,6 +11,7 @@ from calibrate.quotes.layouts.columns import find_header
 from calibrate.quotes.layouts.grids import read_grids
 from calibrate.quotes.layouts.records import Records, constant, joined
 from calibrate.quotes.layouts.side_tables import without_side_tables
+from calibrate.quotes.layouts.two_sided import is_two_sided
 from calibrate.quotes.notation.headers import Glossary, side_of
 from calibrate.quotes.notation.vocabulary import PRICES, QUOTES, STRIKES, VOLS
 from calibrate.quotes.options import Options, Remarks, flag, listed, on_sheet, quoted
@@ -77,8 +78,8 @@ def _records(
         meanings = set(records.columns)
         if not _missing(meanings, options, priced):
             return records
-    could_be_grid = priced and meanings.isdisjoint(("bid", "ask", "type"))
-    if could_be_grid and (grids := read_grids(table, glossary, options, remarks)):
+    is_chain = not meanings.isdisjoint(("bid", "ask", "type")) and not is_two_sided(table)
+    if priced and not is_chain and (grids := read_grids(table, glossary, options, remarks)):
         return grids
 
     name = _missing(meanings, options, priced)

@@ -8,18 +8,18 @@ import numpy as np
 
 from calibrate.quotes.formats.tables import HEAD_ROWS, Table
 from calibrate.quotes.layouts import axes
+from calibrate.quotes.layouts.grid_cells import quote_columns
 from calibrate.quotes.layouts.records import Column, Records, constant, filled, joined
 from calibrate.quotes.layouts.titles import read_titles
+from calibrate.quotes.layouts.two_sided import split_sides, with_asks
 from calibrate.quotes.notation.dates import tenor_years
-from calibrate.quotes.notation.headers import Glossary, Header, plain, recognise, side_of
+from calibrate.quotes.notation.headers import Glossary, Header, plain, recognise
 from calibrate.quotes.notation.numbers import rough_value
 from calibrate.quotes.notation.pillars import names_a_delta, read_pillar
 from calibrate.quotes.notation.vocabulary import MISSING
 from calibrate.quotes.options import Options, Remarks, quoted
 
 _MARKET = ("spot", "forward", "discount", "rate", "dividend")
-_VOLS_IN_PERCENT = re.compile(r"vol[a-z]*[ (,\[]*(in )?(%|percent)")
-_OF_PRICES = re.compile(r"\b(calls?|puts?|option) (prices?|premi)")
 
 
 class _Grid(NamedTuple):
@@ -36,13 +36,18 @@ def read_grids(
 ) -> Records | None:
     """The records of every grid in the table, or `None` if it has none."""
     rows = [table.text(row) for row in range(min(len(table.cells), HEAD_ROWS))]
-    if not any(map(_axis, rows)):
+    if not (any(map(_axis, rows)) or split_sides(rows)):
         return None
     rows += [table.text(row) for row in range(len(rows), len(table.cells))]
-    parts = [_records(grid, glossary, options, remarks) for grid in _find_grids(rows)]
-    if not parts:
+    sides = [
+        [_records(grid, glossary, options, remarks) for grid in _find_grids(side)]
+        for side in split_sides(rows) or [rows]
+    ]
+    if not all(sides):
         return None
-    records = joined(parts)
+    records, *asks = map(joined, sides)
+    if asks:
+        records = with_asks(records, *asks)
     if table.cut_short:
         records.fault[records.line == len(rows)] = "cut short"
     return records
@@ -130,7 +135,10 @@ def _records(grid: _Grid, glossary: Glossary, options: Options, remarks: Remarks
     hinted = options.delta is not None or not said.isdisjoint(("delta", "deltas"))
     may_be_by_delta = any(axes.are_deltas(labels, corner, hinted) for labels in (across, down))
     strikes_across = axes.strikes_run_across(across, down, corner, level, may_be_by_delta)
-    by_delta = axes.are_deltas(across if strikes_across else down, corner, hinted)
+    strikes = across if strikes_across else down
+    by_delta = axes.are_deltas(strikes, corner, hinted)
+    if level and not by_delta:
+        by_delta = axes.are_deltas_of_calls(strikes, corner, level)
     remarks.note(
         f"The grid was read with a {'delta' if by_delta else 'strike'} in each "
         f"{'column' if strikes_across else 'row'}."
@@ -148,7 +156,7 @@ def _records(grid: _Grid, glossary: Glossary, options: Options, remarks: Remarks
     columns = {meaning: constant(meaning, cell, values.size) for meaning, cell in facts.items()}
     columns |= {h.meaning: Column(np.repeat(part, len(axis)), h) for h, part in by_row}
     columns |= {h.meaning: Column(np.tile(part, len(cells)), h) for h, part in by_column}
-    columns |= _quotes(values, around, strikes_across, by_delta, glossary)
+    columns |= quote_columns(values, around, strikes_across, by_delta, glossary)
     return Records(np.repeat(line, len(axis)), columns, {}, filled("", values.size))
 
 
@@ -169,37 +177,3 @@ def _headers_beside(
         i: h._replace(meaning="underlying") if h.meaning == "symbol" else h
         for i, h in headers.items()
     }
-
-
-def _quotes(
-    values: np.ndarray, around: str, strikes_across: bool, by_delta: bool, glossary: Glossary
-) -> dict[str, Column]:
-    """Volatilities, unless the titles say prices. To the user's options, their header is `grid`."""
-    if named := glossary.read(["grid"]).get(0):
-        return {named.meaning: Column(values.ravel(), named)}
-    of_vols = by_delta or "vol" in around
-    if of_vols or not _OF_PRICES.search(around):
-        if not of_vols and _look_like_prices(values if strikes_across else values.T):
-            raise ValueError(
-                "The numbers in this grid look like prices, not volatilities. Put a line above it "
-                "that says 'Call prices', 'Put prices' or 'Implied volatilities'."
-            )
-        unit = "percent" if _VOLS_IN_PERCENT.search(around) else ""
-        return {"implied_vol": Column(values.ravel(), Header("grid", "implied_vol", unit=unit))}
-    columns = {"price": Column(values.ravel(), Header("grid", "price"))}
-    if side := next(filter(None, map(side_of, around.split())), ""):
-        columns["type"] = constant("type", side, values.size)
-    return columns
-
-
-def _look_like_prices(by_expiry: np.ndarray) -> bool:
-    """Whether most expiries' numbers go one way with the strike, and further than a skew does."""
-
-    def is_steep(cells: np.ndarray) -> bool:
-        values = np.array([value for value in map(rough_value, cells) if value > 0])
-        steps = np.diff(values)
-        one_way = (steps >= 0).all() or (steps <= 0).all()
-        return bool(len(values) > 1 and one_way and values.max() > 5 * values.min())
-
-    some = by_expiry[:20]
-    return sum(map(is_steep, some)) > len(some) / 2

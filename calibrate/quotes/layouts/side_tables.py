@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrate.quotes.formats.tables import Table, cell_text
 from calibrate.quotes.notation.headers import Glossary, Header
-from calibrate.quotes.notation.vocabulary import STRIKES, TIMES
+from calibrate.quotes.notation.vocabulary import QUOTES, STRIKES, TIMES
 from calibrate.quotes.options import Remarks, listed
 
 _AXES = (*TIMES, "date")
@@ -16,7 +16,10 @@ _AXES = (*TIMES, "date")
 def without_side_tables(
     table: Table, top: int, names: list[str], glossary: Glossary, remarks: Remarks
 ) -> tuple[Table, list[str]]:
-    """The table and its header, less blocks of columns that have no strikes and their own times."""
+    """The table and its header, less blocks of columns with no strikes that stand on their own.
+
+    Such a block has its own times, or repeats the prices of a block that has both calls and puts.
+    """
     headers, body = glossary.read(names), table.cells[top + 1 :]
     blocks = _blocks(names, headers, body)
 
@@ -25,13 +28,15 @@ def without_side_tables(
 
     quoting = [block for block in blocks if places(block, (*STRIKES, "symbol"))]
     own_times = [i for block in quoting for i in places(block, (*TIMES, "symbol"))]
-    foreign = [
-        i
-        for block in blocks
-        if own_times and block not in quoting
-        if any(_is_own_axis(body[:, i], body[:, own_times]) for i in places(block, _AXES))
-        for i in block
-    ]
+    typed = [block for block in quoting if places(block, ("type", "is_put"))]
+    own_quotes = {names[i] for block in typed for i in places(block, QUOTES)}
+
+    def is_foreign(block: range) -> bool:
+        axes = places(block, _AXES) if own_times else []
+        has_own_axis = any(_is_own_axis(body[:, i], body[:, own_times]) for i in axes)
+        return has_own_axis or any(names[i] in own_quotes for i in places(block, QUOTES))
+
+    foreign = [i for block in blocks if block not in quoting and is_foreign(block) for i in block]
     if not foreign:
         return table, names
     remarks.note(

@@ -187,6 +187,10 @@ CASES = {
         ),
         "--column last=last",
     ),
+    "forward points": Case(
+        VOLS.assign(forward=CALLS.forward.array - SPOT), "--column ignore=forward"
+    ),
+    "rates as discount factors": Case(VOLS.assign(df=RATE), "--column ignore=df"),
     "vols as prices": Case(AS_VOLS, "--column bid_vol=bid --column ask_vol=ask"),
     "vols as fractions": Case(
         times(AS_VOLS, 0.01, "bid", "ask"), "--column bid_vol=bid --column ask_vol=ask"

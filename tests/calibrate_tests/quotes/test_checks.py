@@ -116,6 +116,21 @@ def test_two_underlyings_are_refused(ratio, days):
         read(pd.concat([priced(), other]))
 
 
+@pytest.mark.parametrize(
+    ("columns", "options", "cause"),
+    [
+        (["vol"], {"spot": SPOT}, "two groups, 3600 to 4400 and 10800 to 13200"),
+        (["type", "price"], {"spot": SPOT}, "two groups"),
+        (["vol", "forward"], {}, "One expiry has forwards from"),
+        (["vol", "spot"], {}, "One expiry has spots from 4000 to 12000"),
+    ],
+)
+def test_two_underlyings_are_refused_without_parity(columns, options, cause):
+    rows = pd.concat([CALLS, scaled(CALLS, 3, "strike", "price", "forward", "spot")])
+    with pytest.raises(ValueError, match=f"{cause}.*more than one underlying"):
+        read(rows[["days", "strike", *columns]], rate=RATE, **options)
+
+
 def test_futures_may_differ_from_month_to_month():
     factor = np.where(CHAIN.days == 36, 0.8, 1.0)
     surface = read(scaled(priced(), factor, "strike", "bid", "ask"))

@@ -64,7 +64,9 @@ def long(header, cells):
 
 
 PILLARS = grid("10P,25P,ATM,25C,10C", SMILE.values())
-SPREADS = grid("ATM,25D RR,25D BF,10D RR,10D BF", [10, -1, 1, -2, 2.5])
+LABELS, LEVELS = ["ATM", "25D RR", "25D BF", "10D RR", "10D BF"], [10, -1, 1, -2, 2.5]
+SPREADS = grid(",".join(LABELS), LEVELS)
+BIDS_AND_ASKS = [level + side for level in LEVELS for side in (-0.25, 0.25)]
 LAYOUTS = {
     "pillars": PILLARS,
     "pillars down": transposed(PILLARS),
@@ -72,6 +74,9 @@ LAYOUTS = {
     "risk reversals": SPREADS,
     "risk reversals down": transposed(SPREADS),
     "percent signs": grid("ATM,RR25,BF25,RR10,BF10", ["10%", "-1%", "1%", "-2%", "2.5%"]),
+    "bids and asks": grid(",".join(f"{label} Bid,{label} Ask" for label in LABELS), BIDS_AND_ASKS),
+    "bids and asks under their labels": f",{',,'.join(LABELS)},\n"
+    + grid(",".join(["Bid,Ask"] * 5), BIDS_AND_ASKS),
     "signed": long("delta", lambda delta: delta or "ATM"),
     "typed": long(
         "delta,type", lambda d: f"{100 * abs(d):g},{'put' if d < 0 else 'call'}" if d else "ATM,"
@@ -109,6 +114,24 @@ def test_a_grid_of_bare_numbers_that_its_corner_calls_deltas():
     expected = [strike(*pillar, 31 / 365, "spot", market=market) for pillar in pillars]
     assert_allclose(surface.strike[:5], expected, 2e-9)
     assert "those of calls" in said(surface)
+
+
+@pytest.mark.parametrize("labels", ["-10,-25,50,25,10", "5,25,50,75,95", "0.1,0.3,0.5,0.7,0.9"])
+def test_bare_numbers_that_can_only_be_deltas(labels):
+    with pytest.raises(ValueError, match="quoted by delta"):
+        read(grid(labels, SMILE.values()), spot=83)
+
+
+def test_strikes_that_lie_evenly_about_a_spot_of_50():
+    surface = read(grid("20,35,50,65,80", SMILE.values()), spot=51)
+    assert list(surface.strike[:5]) == [20, 35, 50, 65, 80]
+
+
+def test_maturities_that_lie_evenly_about_a_half_are_no_deltas():
+    surface = read(
+        ",0.1,0.3,0.5,0.7,0.9\n" + "".join(f"{k}{',0.2' * 5}\n" for k in (90, 110)), spot=100
+    )
+    assert list(surface.maturity[::2]) == [0.1, 0.3, 0.5, 0.7, 0.9]
 
 
 def test_optionmetrics_keeps_the_side_that_is_out_of_the_money():

@@ -157,8 +157,9 @@ def test_a_month_is_its_third_friday(spelling):
     assert "third Friday" in said(surface)
 
 
-def test_a_curve_beside_the_quotes_is_left_out():
-    curve = pd.DataFrame({"": "", "Maturity": [0.25, 1, 2], "Price": [0.99, 0.96, 0.92]})
+@pytest.mark.parametrize("axis", ["Maturity", "Bond"])
+def test_a_curve_beside_the_quotes_is_left_out(axis):
+    curve = pd.DataFrame({"": "", axis: [0.25, 1, 2], "Price": [0.99, 0.96, 0.92]})
     rows = chain()[["years", "strike", "type", "price"]]
     rows.columns = ["Maturity", "Strike", "Type", "Price"]
     surface = read(pd.concat([rows, curve], axis=1).to_csv(index=False))
