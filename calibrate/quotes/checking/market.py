@@ -50,7 +50,7 @@ def check_rates(reading: Reading, _: pd.DataFrame, verdict: Verdict) -> None:
     in_coin = bool(reading.quoted["crypto"].any())
     if not in_coin and time[-1] > 0.05:
         growth = np.log(market["forward"].iloc[-1] / reading.spot) / time[-1]
-        verdict.record("yield", max(growth - rate.iloc[-1], 0.0) / -_LOW_RATE)
+        verdict.record("yield", max(float(growth - rate.iloc[-1]), 0.0) / -_LOW_RATE)
 
     gap = (market["parity_rate"] - rate).dropna()
     is_stated = market["rate"].notna().any() or "discount" in cells
