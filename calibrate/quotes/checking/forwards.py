@@ -12,13 +12,14 @@ from calibrate.quotes.reading import Reading
 # month to month by more than the first, but not by the second.
 _FORWARD_STEP, _FORWARD_LEAP, _HIGHEST_GROWTH = 0.05, 0.4, 0.6
 _FAR_FROM_SPOT = 1.0
+_LEVELS_APART = 1.25  # As a ratio. Stamps through a wild day give spots that are nearer.
 
 
 def check_stated_forwards(reading: Reading, _: pd.DataFrame, verdict: Verdict) -> None:
     """A column of forwards may hold something else, such as forward points or a future's code."""
-    rows = reading.quoted.dropna(subset=["stated_forward", "spot"])
-    if rows.empty or "forward" not in reading.cells or reading.cells.is_named("forward"):
+    if "forward" not in reading.cells or reading.cells.is_named("forward"):
         return
+    rows = reading.quoted[["maturity", "stated_forward", "spot"]].dropna()
     distance = (rows["stated_forward"] / rows["spot"]).transform(np.log).abs()
     excess = distance - _HIGHEST_GROWTH * rows["maturity"]
     if excess.median() > 2 * _FORWARD_STEP:
@@ -69,7 +70,9 @@ def check_forwards(reading: Reading, _: pd.DataFrame, verdict: Verdict) -> None:
 
 def _two_forwards(rows: pd.DataFrame) -> str:
     """Stale pairs scatter about their expiry's forward, where another underlying's agree."""
-    priced = rows[rows["price"].notna() & rows["twinned"]]
+    if not (is_paired := rows["price"].notna() & rows["twinned"]).any():
+        return ""
+    priced = rows[is_paired]
     calls, puts = (
         priced.loc[priced["call"] == call, ["maturity", "strike", "price", "forward", "discount"]]
         for call in (1, 0)
@@ -91,9 +94,11 @@ def _two_forwards(rows: pd.DataFrame) -> str:
 
 def _two_levels(rows: pd.DataFrame) -> str:
     for column, name in (("spot", "spots"), ("stated_forward", "forwards")):
-        levels = rows.dropna(subset=column).groupby("maturity")[column]
+        levels = rows[column].groupby(rows["maturity"])
+        if not (levels.max() > _LEVELS_APART * levels.min()).any():
+            continue
         low, high = levels.quantile(0.1), levels.quantile(0.9)
-        if (apart := high > 1.25 * low).any():
+        if (apart := high > _LEVELS_APART * low).any():
             return (
                 f"One expiry has {name} from {low[apart].iloc[0]:.6g} to {high[apart].iloc[0]:.6g}"
             )
@@ -107,10 +112,11 @@ def _two_ranges_of_strikes(rows: pd.DataFrame) -> str:
         return ""
     i = int(np.argmax(np.diff(logs))) + 1
     low, high = logs[:i], logs[i:]
-    is_apart = high[0] - low[-1] > max(np.log(2), np.ptp(low), np.ptp(high))
+    if high[0] - low[-1] < max(np.log(2), np.ptp(low), np.ptp(high)):
+        return ""
     below = rows["strike"] < rows["forward"] * np.exp(0.5 * (low[-1] + high[0]))
     groups = rows["strike"][below], rows["strike"][~below]
-    if not (is_apart and 0.2 < below.mean() < 0.8 and min(x.nunique() for x in groups) >= 3):
+    if not (0.2 < below.mean() < 0.8 and min(x.nunique() for x in groups) >= 3):
         return ""
     return "The strikes lie in two groups, " + " and ".join(
         f"{group.min():.6g} to {group.max():.6g}" for group in groups

@@ -31,10 +31,11 @@ def type_labels(cells: Cells) -> np.ndarray:
 
 def with_labels_learnt(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
     """Give a type to the one or two unknown labels whose prices all slope as that type's do."""
-    options = rows[(rows["strike"] > 0) & rows["label"].ne("")]
-    unknown = options[options["call"].isna()]
-    if unknown.empty or options["label"].nunique() != 2:
+    is_labelled = (rows["strike"] > 0) & rows["label"].ne("")
+    if rows["label"][is_labelled].nunique() != 2 or not rows["call"][is_labelled].hasnans:
         return rows
+    options = rows[is_labelled]
+    unknown = options[options["call"].isna()]
     slopes = price_slopes(unknown, "label")
     falling = (slopes[slopes != 0] < 0).groupby(unknown["label"]).agg(["mean", "size"])
     clear = falling[(falling["size"] >= 2) & ((falling["mean"] - 0.5).abs() >= 0.3)]
