@@ -6,41 +6,49 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-import optax
 from jax.core import Tracer
 
+from calibrate.fitting.adapter import Optimizer
 from calibrate.fitting.coordinates import (
     Bounds,
     build_model,
     make_coordinates,
     parameter_values,
 )
-from calibrate.fitting.evidence import Setup
+from calibrate.fitting.defaults import DEFAULT_HUBER_WIDTH, DEFAULT_LOSS, Unstated
 from calibrate.fitting.implicit import tied_to_quotes
-from calibrate.fitting.losses import Kind, Loss, Target, Terms
-from calibrate.fitting.objective import ANY_OPTION, Columns, Objective, pack
+from calibrate.fitting.losses import Kind, Loss, Target
+from calibrate.fitting.problem import Problem
+from calibrate.fitting.robust import (
+    levelled,
+    negligible_loss,
+    robust_weights,
+    robust_width,
+    within_plausible_bounds,
+)
 from calibrate.fitting.search import Search
-from calibrate.fitting.starts import require_model, template_and_ranges, thinned, typical_sizes
+from calibrate.fitting.starts import require_model, template_and_ranges, typical_sizes
+from calibrate.fitting.typical import TypicalValues
 from calibrate.fitting.verdict import conclude
 from calibrate.result import Fit
 from calibrate.surface import Surface
 from diffprice.engines.base import Engine
 from diffprice.guards import require
 from diffprice.models.base import Model
-from diffprice.pricing import pose
 
 
 def fit(
     model: type[Model] | Model,
     surface: Surface,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    robust: bool = False,
+    optimizer: Optimizer | None = None,
     fixed: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
-    loss: Kind = "squared",
+    loss: Kind = DEFAULT_LOSS,
     on: Target = "vol",
     weights: Literal["spread", "vega"] | Any = None,
-    huber_width: float = 0.01,
+    huber_width: float = DEFAULT_HUBER_WIDTH,
     feller: float = 0.0,
     prior: Model | None = None,
     prior_weight: float = 1e-4,
@@ -56,7 +64,10 @@ def fit(
     Args:
         model: A class, for which starts are chosen, or an instance to start from.
         surface: The quotes.
-        optimizer: Any optax optimiser. The default is L-BFGS with Levenberg-Marquardt steps.
+        robust: For chains as they are downloaded: weights by spread and moneyness, the Huber loss,
+            plausible bounds, and typical values for parameters that the quotes do not identify.
+            `weights`, `loss`, `huber_width`, `bounds`, `fixed` and `prior` each replace their part.
+        optimizer: An optax optimiser. The default is L-BFGS with Levenberg-Marquardt steps.
         fixed: Values by parameter name.
         bounds: `(lower, upper)` by parameter name; `None` leaves a side at the domain's end.
         loss: `"squared"`, `"relative"` (squared, over the quote), `"absolute"` or `"huber"`.
@@ -71,47 +82,59 @@ def fit(
             an optimiser of your own.
         engine: The pricing engine, if not the default.
         on_stage: Called with a line of text as each stage begins.
+
+    Returns:
+        The fit. It is not `converged` if the search stopped short or the parameters are absurd, and
+        its `message` then says what to try. A poor fit is converged, and has `warnings`.
+
+    Example:
+        >>> import calibrate as cal
+        >>> import diffprice as dp
+        >>> fit = cal.fit(dp.Heston, cal.read_quotes(), robust=True)
+        >>> fit.converged and fit.atm_rmse < 0.01
+        True
     """
     require_model(model)
     require(surface, Surface, "surface", "read_quotes(path)")
     _refuse_tracers(model)
     traced, surface = surface, _concrete(surface)
-    template, ranges = template_and_ranges(model, surface)
+    if not isinstance(robust, bool | np.bool_):
+        raise TypeError(f"`robust` must be True or False, got {robust!r}.")
+    if robust:
+        weights = robust_weights(surface) if weights is None else weights
+        loss = "huber" if isinstance(loss, Unstated) else loss
+        huber_width = robust_width(surface) if isinstance(huber_width, Unstated) else huber_width
+    template, ranges = template_and_ranges(model, levelled(surface) if robust else surface)
     chosen = Loss(loss, on, weights, huber_width, feller, prior, prior_weight).checked(
         template, surface
     )
 
     unit = typical_sizes(template, ranges, prior)
     coordinates = make_coordinates(template, fixed or {}, bounds or {}, unit)
-    setup = Setup(chosen, coordinates, engine)
     search = Search.of(coordinates, optimizer, max_steps, tolerance, on_stage)
-
-    order = np.lexsort((surface.strike, surface.maturity))
-    terms = Terms(*map(np.asarray, chosen.terms(surface)))
-    pricer = pose(ANY_OPTION, template, surface.market, engine).engine
-    columns = Columns.of(surface, terms, on)
-
-    def objective(quotes: np.ndarray) -> Objective:
-        packed = pack(Columns(*(column[quotes] for column in columns)), pricer, len(surface))
-        market = None if template.scale_free else surface.market
-        return Objective(*packed, chosen.cost, chosen.penalty(unit), pricer, template, market, on)
+    if robust:
+        coordinates = within_plausible_bounds(coordinates, template, ranges, surface)
+        search = dataclasses.replace(
+            search, coordinates=coordinates, negligible=negligible_loss(surface)
+        )
+    problem = Problem(template, surface, chosen, unit, engine)
+    # A prior already says where the parameters that the quotes leave open belong.
+    typical = TypicalValues(problem, search, ranges) if robust and prior is None else None
+    search = typical.first_search() if typical else search
 
     if isinstance(model, Model):
         model.check()
-        starts = [coordinates.release(parameter_values(model))]
+        starts = [search.coordinates.release(parameter_values(model))]
     else:
-        weighted = order[terms.weight[order] > 0]
-        thin = weighted[thinned(surface.maturity[weighted])]
-        starts = search.best_starts(objective(thin), ranges)
-        if len(thin) == len(weighted):
-            starts = starts[:1]
+        starts = problem.starts(search, ranges)
+    solution = problem.solve(search, starts)
+    solution = typical.settle(solution) if typical else solution
 
-    run = search.finish(objective(order), starts)
-    result = Fit(**vars(conclude(run, template, surface, order, terms, setup)))
+    result = Fit(**vars(conclude(solution, problem, ranges, robust)))
     if traced is surface:
         return result
     return dataclasses.replace(
-        result, model=build_model(template, tied_to_quotes(result.model, traced, *setup))
+        result, model=build_model(template, tied_to_quotes(result.model, traced, *result.setup))
     )
 
 

@@ -72,6 +72,7 @@ def _as_object(fit: "Fit") -> dict[str, Any]:
         "parameters": fit.parameters,
         "standard_errors": fit.standard_errors,
         "rmse": fit.rmse,
+        "atm_rmse": fit.atm_rmse,
         "inside_spread": fit.inside_spread,
         "quotes": len(surface),
         "dropped": surface.dropped["reason"].value_counts().to_dict(),

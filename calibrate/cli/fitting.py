@@ -8,6 +8,7 @@ from typing import Any
 
 from calibrate.cli.reading import assignment, number
 from calibrate.files import check_descriptor, is_stream
+from calibrate.fitting.defaults import DEFAULT_LOSS
 
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,13 +19,21 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     fitting = parser.add_argument_group("how to fit")
     repeated: dict[str, Any] = {"action": "append", "default": [], "type": assignment}
     fitting.add_argument(
+        "--robust",
+        action="store_true",
+        help="for downloaded chains: trust quotes near the money, and keep parameters plausible",
+    )
+    fitting.add_argument(
         "--fix", **repeated, metavar="NAME=VALUE", help="hold a parameter; may be repeated"
     )
     fitting.add_argument(
         "--bound", **repeated, metavar="NAME=LOW:HIGH", help="bound one; either end may be empty"
     )
     fitting.add_argument(
-        "--loss", default="squared", choices=["squared", "relative", "absolute", "huber"]
+        "--loss",
+        default=DEFAULT_LOSS,
+        choices=["squared", "relative", "absolute", "huber"],
+        help="the default is squared, or huber with --robust",
     )
     fitting.add_argument(
         "--on", default="vol", choices=["vol", "price"], help="what errors are measured in"
@@ -51,7 +60,7 @@ def fit_settings(arguments: argparse.Namespace) -> dict[str, Any]:
             raise ValueError(f"--bound needs NAME=LOW:HIGH, got {text!r}.")
         return tuple(number(end, "bound") if end else None for end in text.split(":"))
 
-    names = ("loss", "on", "weights", "feller", "prior_weight", "max_steps")
+    names = ("robust", "loss", "on", "weights", "feller", "prior_weight", "max_steps")
     return {name: value for name in names if (value := getattr(arguments, name)) is not None} | {
         "fixed": {name: number(text, "fix") for name, text in arguments.fix},
         "bounds": {name: bounds(text) for name, text in arguments.bound},

@@ -51,15 +51,14 @@ def run(arguments: argparse.Namespace) -> int:
     """Run the backtest that the flags describe."""
     import diffprice as dp
     from calibrate.files import to_json
-    from calibrate.result import load
 
     if arguments.fit is None:
         say("Using the Bates model and the market of Oesterberg (2005), chapter 3.")
         model, market = dp.Bates(*_THESIS[0]), dp.Market(*_THESIS[1])
     else:
-        fit = load(arguments.fit)
+        fit = _loaded(arguments.fit, "This fit")
         model, market = fit.model, fit.market
-        remark([], [] if fit.converged else [f"This fit did not converge. {fit.message}"])
+    world = _loaded(arguments.world, "The world's fit").model if arguments.world else None
     if not 0 <= arguments.spread < 100:
         raise ValueError(f"--spread must be from 0 to 100 vol points, got {arguments.spread:g}.")
     maturity = number(arguments.maturity, "maturity")
@@ -78,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
         model,
         market,
         arguments.seed,
-        world=load(arguments.world).model if arguments.world else None,
+        world=world,
         strategy=arguments.strategy.replace("-", "_"),
         dates=dates,
         paths=arguments.paths,
@@ -96,6 +95,14 @@ def run(arguments: argparse.Namespace) -> int:
     for name, value in (summary | quantiles).items():
         print(f"{name:<16}{value if isinstance(value, str) else format(value, '.5g')}")
     return 0
+
+
+def _loaded(path: str, subject: str) -> Any:
+    from calibrate.result import load
+
+    fit = load(path)
+    remark([], [] if fit.converged else [f"{subject} did not converge. {fit.message}"])
+    return fit
 
 
 def _statistics(result: Any) -> dict[str, Any]:

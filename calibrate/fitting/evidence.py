@@ -13,6 +13,7 @@ import diffprice as dp
 from calibrate.fitting.coordinates import Coordinates, build_model, parameter_values
 from calibrate.fitting.implicit import tied_to_quotes
 from calibrate.fitting.losses import Loss
+from calibrate.fitting.money import at_the_forward
 from calibrate.surface import Surface
 from diffprice.contracts.base import Contract
 from diffprice.engines.base import Engine
@@ -34,11 +35,12 @@ class Evidence:
         model: The best model found.
         surface: The quotes that it was fitted to.
         residuals: Model minus market implied volatility, for each quote.
-        converged: Whether `model` is an optimum.
+        converged: Whether `model` is an optimum, with parameters that are not absurd.
         message: Why the fit stopped.
         loss_history: The loss at the start and after each step of the winning run.
         standard_errors: By parameter, or `name[i]` in a vector: 0 if fixed, and NaN if on a bound.
-        warnings: Parameters that are not identified or sit on a bound, and unresolved quotes.
+        warnings: Parameters that are not identified or sit on a bound, a poor fit, and unresolved
+            quotes.
     """
 
     model: Any
@@ -68,6 +70,15 @@ class Evidence:
     def rmse(self) -> float:
         """The unweighted root mean square error of the implied volatilities, as a decimal."""
         return float(np.sqrt(np.mean(self.residuals**2)))
+
+    @property
+    def atm_rmse(self) -> float:
+        """The root mean square over expiries of the error at the forward, as a decimal.
+
+        It is NaN if no expiry has a strike near the money.
+        """
+        errors = at_the_forward(self.surface, self.residuals)
+        return float(pd.Series(errors**2).mean() ** 0.5)
 
     @property
     def correlation(self) -> pd.DataFrame:

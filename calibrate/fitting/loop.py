@@ -76,7 +76,7 @@ def minimise(
     max_steps: int,
     tolerance: float,
     *,
-    optimizer: optax.GradientTransformation,
+    optimizer: optax.GradientTransformationExtraArgs,
     capacity: int,
 ) -> Run:
     """Step until the loss has less than `tolerance` of itself left to fall.
@@ -85,7 +85,6 @@ def minimise(
     callbacks, which would keep the program out of JAX's persistent cache.
     """
     is_default = optimizer is DEFAULT_OPTIMIZER
-    stepper = optax.with_extra_args_support(optimizer)
     blank = objective.blank(len(start))
 
     @jax.custom_jvp
@@ -103,14 +102,14 @@ def minimise(
         point, gradient, curvature, found = _evaluate(objective, coordinates, x, run.last)
         run = _record(run._replace(last=found), point, is_default)
         run = run._replace(stop=_judge(run, point, max_steps, tolerance, is_default))
-        extra = {"curvature": curvature} if is_default else {"grad": gradient, "value_fn": loss_at}
-        updates, memory = stepper.update(gradient, memory, x, value=point.loss, **extra)
+        extra = {"value": point.loss, "value_fn": loss_at, "curvature": curvature}
+        updates, memory = optimizer.update(gradient, memory, x, **extra)
         return run, optax.apply_updates(x, updates), memory
 
     infinity, zero = jnp.array(jnp.inf), jnp.array(0)
     nowhere = Point(start, start, infinity, infinity, jnp.zeros(()))
     run = Run(nowhere, zero, zero, zero, jnp.zeros(capacity), blank, jnp.array(True))
-    state = run, start, stepper.init(start)
+    state = run, start, optimizer.init(start)
     return lax.while_loop(lambda state: state[0].stop == Stop.RUNNING.value, step, state)[0]
 
 

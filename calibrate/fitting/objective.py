@@ -39,12 +39,22 @@ class Evaluation(NamedTuple):
     gradient: Float[Array, " parameters"]
     curvature: _Matrix
     """The Gauss-Newton approximation to the Hessian."""
-    information: _Matrix
-    """The sum over quotes of the weighted outer products of their errors' gradients."""
-    quotes: Float[Array, "blocks 3 size"]
-    """The model's volatility, its error (infinite if the engine failed), and the loss's error."""
+    quotes: Float[Array, "blocks rows size"]
+    """The fields of `ByQuote`, one above the other."""
     blur: Float[Array, ""]
     """The loss that the engine's own errors would make, on the quotes that it resolves."""
+
+
+class ByQuote(NamedTuple):
+    """What an evaluation says of each quote."""
+
+    vol: Float[np.ndarray, " quotes"]
+    vol_error: Float[np.ndarray, " quotes"]
+    """The engine's estimate, which is infinite if it failed."""
+    error: Float[np.ndarray, " quotes"]
+    """Model minus market, as the loss scales it."""
+    jacobian: Float[np.ndarray, "quotes parameters"]
+    """Of that error."""
 
 
 class Columns(NamedTuple):
@@ -84,10 +94,8 @@ class Objective(eqx.Module):
     def blank(self, parameters: int) -> Evaluation:
         """An evaluation of the right shapes, all 0."""
         blocks, _, size = self.columns.shape
-        matrix, quotes = jnp.zeros((parameters,) * 2), jnp.zeros((blocks, 3, size))
-        return Evaluation(
-            jnp.zeros(()), jnp.zeros(parameters), matrix, matrix, quotes, jnp.zeros(())
-        )
+        matrix, quotes = jnp.zeros((parameters,) * 2), jnp.zeros((blocks, 3 + parameters, size))
+        return Evaluation(jnp.zeros(()), jnp.zeros(parameters), matrix, quotes, jnp.zeros(()))
 
     def evaluate(self, values: Float[Array, " parameters"], quotes: Array) -> Evaluation:
         """Sum over the blocks in use, overwriting `quotes`. Forward mode gives the Jacobian."""
@@ -109,7 +117,9 @@ class Objective(eqx.Module):
                 out_axes=(None, 0, None),
             )(jnp.eye(len(values)))
             weight = 2 * block.weight * self.cost.weight(error) / self.count
-            report = jnp.stack([vols.value, jnp.where(vols.ok, vols.error, jnp.inf), error])
+            report = jnp.vstack(
+                [vols.value, jnp.where(vols.ok, vols.error, jnp.inf), error, jacobian]
+            )
             resolved = (block.weight > 0) & (vols.error < vols.value)
             moved = in_units(vols.value + vols.error, option, market, self.on) - block.quoted
             blur = jnp.where(resolved, block.scale * moved - error, 0.0)
@@ -117,7 +127,6 @@ class Objective(eqx.Module):
                 total.loss + block.weight @ self.cost(error) / self.count,
                 total.gradient + jacobian @ (weight * error),
                 total.curvature + (jacobian * weight[None]) @ jacobian.T,
-                total.information + (jacobian * block.weight[None]) @ jacobian.T,
                 lax.dynamic_update_index_in_dim(total.quotes, report, index, 0),
                 total.blur + block.weight @ self.cost(blur) / self.count,
             )
@@ -125,9 +134,7 @@ class Objective(eqx.Module):
         extra = self.penalty(self.model, values)
         slopes = jax.jacfwd(self.penalty, 1)(self.model, values)
         curvature = 2 * slopes.T @ slopes
-        start = Evaluation(
-            extra @ extra, 2 * extra @ slopes, curvature, 0 * curvature, quotes, 0 * extra @ extra
-        )
+        start = Evaluation(extra @ extra, 2 * extra @ slopes, curvature, quotes, 0 * extra @ extra)
         size = self.columns.shape[-1]
         # Coordinates keep each parameter in its domain, but not the conditions between them.
         valid = build_model(self.model, values).is_valid()
@@ -159,7 +166,9 @@ def pack(columns: Columns, engine: Engine[Any, Any], room: int) -> tuple[Any, An
     return packed, jax.tree.map(lambda *parts: np.array(parts), *prepared), np.array(count)
 
 
-def unpack(quotes: Float[np.ndarray, "blocks 3 size"], count: int) -> Float[np.ndarray, "3 count"]:
+def unpack(evaluation: Evaluation, count: int) -> ByQuote:
     """An evaluation's `quotes`, without blocks or padding."""
-    used = quotes[: math.ceil(count / quotes.shape[-1])]
-    return used.swapaxes(0, 1).reshape(3, -1)[:, :count]
+    _, rows, size = evaluation.quotes.shape
+    used = np.asarray(evaluation.quotes)[: math.ceil(count / size)]
+    vol, vol_error, error, *jacobian = used.swapaxes(0, 1).reshape(rows, -1)[:, :count]
+    return ByQuote(vol, vol_error, error, np.transpose(jacobian))

@@ -1,6 +1,7 @@
 """Running the loop from one start or from several."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +10,13 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
+from calibrate.fitting.adapter import Optimizer, adapted
 from calibrate.fitting.coordinates import Coordinates
 from calibrate.fitting.loop import Run, minimise
 from calibrate.fitting.objective import Objective
 from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
 from calibrate.fitting.starts import starting_points
 from calibrate.programs import run_kept
-from diffprice.guards import require
 from diffprice.models.base import NumericalModel
 from diffprice.numerics.compiling import for_small_steps
 
@@ -35,23 +36,25 @@ class Search:
     """The settings that all runs of one fit share."""
 
     coordinates: Coordinates
-    optimizer: optax.GradientTransformation
+    optimizer: optax.GradientTransformationExtraArgs
     max_steps: int
     tolerance: float
     on_stage: Callable[[str], None]
+    negligible: float = 1e-16
+    """Starts whose losses differ by less than this agree, however small the losses are."""
 
     @classmethod
     def of(
         cls,
         coordinates: Coordinates,
-        optimizer: optax.GradientTransformation | None,
+        optimizer: Optimizer | None,
         max_steps: int | None,
         tolerance: float | None,
         on_stage: Callable[[str], None],
     ) -> "Search":
         """From the arguments of `fit`, whose defaults depend on the optimiser."""
-        if own := optimizer is not None:
-            require(optimizer, optax.GradientTransformation, "optimizer", "optax.adam(1e-2)")
+        own = optimizer is not None
+        stepper = adapted(optimizer, len(coordinates.unit)) if own else DEFAULT_OPTIMIZER
         if not callable(on_stage):
             raise TypeError(f"`on_stage` must be a function such as print, got {on_stage!r}.")
         max_steps = (5000 if own else 500) if max_steps is None else max_steps
@@ -60,7 +63,7 @@ class Search:
             raise ValueError(
                 f"max_steps and tolerance must be at least 0, got {max_steps} and {tolerance}."
             )
-        return cls(coordinates, optimizer or DEFAULT_OPTIMIZER, max_steps, tolerance, on_stage)
+        return cls(coordinates, stepper, max_steps, tolerance, on_stage)
 
     def run(self, objective: Objective, start: _Point, max_steps: int, tolerance: float) -> Run:
         """One loop, with the result on the host."""
@@ -109,12 +112,12 @@ class Search:
             self.on_stage(f"Trying start {len(runs) + 1}")
             runs.append(self.run(objective, start, _SCOUTING_STEPS, _SCOUTING_TOLERANCE))
             runs.sort(key=lambda run: float(run.best.loss))
-            if len(runs) >= max(at_least, 2) and _same_basin(*runs[:2]):
+            if len(runs) >= max(at_least, 2) and self._same_basin(*runs[:2]):
                 break
-        basins = [run for i, run in enumerate(runs) if i == 0 or not _same_basin(runs[i - 1], run)]
+        basins = [runs[0], *(b for a, b in itertools.pairwise(runs) if not self._same_basin(a, b))]
         close = [run for run in basins[1:] if run.best.loss < _CONTENDER * basins[0].best.loss]
         return [basins[0], *close][:_MOST_CONTENDERS]
 
-
-def _same_basin(better: Run, worse: Run) -> bool:
-    return bool(worse.best.loss <= better.best.loss * (1 + _SAME_LOSS) + 1e-16 < np.inf)
+    def _same_basin(self, better: Run, worse: Run) -> bool:
+        level = better.best.loss * (1 + _SAME_LOSS) + self.negligible
+        return bool(worse.best.loss <= level < np.inf)

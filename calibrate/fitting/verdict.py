@@ -1,20 +1,24 @@
-"""From a finished run to the evidence for its model."""
+"""From a solution to the evidence for its model."""
+
+import dataclasses
 
 import numpy as np
+from jaxtyping import Float
 
 from calibrate.fitting.coordinates import build_model, element_names
 from calibrate.fitting.evidence import Evidence, Setup
-from calibrate.fitting.loop import Run, Stop
-from calibrate.fitting.losses import Terms
-from calibrate.fitting.objective import unpack
-from calibrate.fitting.uncertainty import assess
-from calibrate.surface import Surface
-from diffprice.models.base import Model
+from calibrate.fitting.loop import Stop
+from calibrate.fitting.objective import ByQuote
+from calibrate.fitting.plausibility import absurdity, misfit
+from calibrate.fitting.problem import Problem, Solution
+from calibrate.quotes.options import flag
 
 _MESSAGES = {
     Stop.CONVERGED: "Converged: no step would lower the loss further.",
     Stop.FLAT: "Converged: the loss has stopped falling, in a valley of nearly equal fits.",
-    Stop.STEP_LIMIT: "Stopped at the step limit. Raise `max_steps`, or fit again from this model.",
+    Stop.STEP_LIMIT: (
+        f"Stopped at the step limit. Raise {flag('max_steps')}, or fit again from this model."
+    ),
     Stop.STUCK: "Stopped: no step lowered the loss. Try another start, or fix a parameter.",
     Stop.NOT_FINITE: "Stopped: the loss was not finite. Try another start, or smaller steps.",
 }
@@ -23,40 +27,66 @@ _VOL_RESOLUTION = 1e-4
 
 
 def conclude(
-    run: Run, model: Model, surface: Surface, order: np.ndarray, terms: Terms, setup: Setup
+    solution: Solution, problem: Problem, ranges: Float[np.ndarray, "parameters 2"], robust: bool
 ) -> Evidence:
-    """Put a run's results back in the surface's order, and judge them."""
-    by_quote = unpack(np.asarray(run.last.quotes), len(surface))
-    vols, vol_errors, errors = by_quote[:, np.argsort(order)]
-    values, information = np.asarray(run.best.values), np.asarray(run.last.information)
-    names = list(element_names(model))
-    uncertainty = assess(
-        names, values, setup.coordinates, information, errors, terms.weight, setup.loss.cost
-    )
-
-    stop, warnings = Stop(int(run.stop)), uncertainty.warnings
-    converged, message = stop in (Stop.CONVERGED, Stop.FLAT), _MESSAGES[stop]
-    if failed := np.count_nonzero(~np.isfinite(vol_errors)):
-        converged, message = False, f"The engine could not price {failed} quotes at the last model."
-    elif floored := np.count_nonzero(vol_errors >= vols):
-        warnings.append(
-            f"The model's price is too small to resolve for {floored} far-wing quotes. Their "
-            "volatilities are upper bounds, so their errors may be larger than shown."
-        )
-    if vague := np.count_nonzero((vol_errors > _VOL_RESOLUTION) & (vol_errors < vols)):
-        warnings.append(
-            f"The engine may be off by more than 0.01 vol points on {vague} quotes, and by up to "
-            f"{100 * vol_errors[vol_errors < vols].max():.2g}."
-        )
-    return Evidence(
-        model=build_model(model, values),
-        surface=surface,
-        residuals=vols - surface.implied_vol,
-        converged=converged,
+    """Judge a solution. `ranges` are the parameters' typical ones."""
+    run, quotes, uncertainty = solution.run, solution.quotes, solution.uncertainty
+    names = list(element_names(problem.template))
+    message = _MESSAGES[Stop(int(run.stop))]
+    if failed := np.count_nonzero(~np.isfinite(quotes.vol_error)):
+        message = f"The engine could not price {failed} quotes at the last model."
+    fit = Evidence(
+        model=build_model(problem.template, solution.values),
+        surface=problem.surface,
+        residuals=quotes.vol - problem.surface.implied_vol,
+        converged=solution.is_optimum,
         message=message,
         loss_history=np.asarray(run.history)[: int(run.steps)],
         standard_errors=dict(zip(names, uncertainty.standard_errors.tolist(), strict=True)),
         correlation_matrix=uncertainty.correlation,
-        warnings=tuple(warnings),
-        setup=setup,
+        warnings=(*_of_parameters(solution, names), *_of_engine(quotes)),
+        setup=Setup(problem.loss, solution.coordinates, problem.engine),
     )
+    if absurd := absurdity(fit, ranges, robust):
+        return dataclasses.replace(fit, converged=False, message=absurd)
+    if fit.converged and (poor := misfit(fit, quotes.error, problem.terms.weight, robust)):
+        return dataclasses.replace(fit, warnings=(*fit.warnings, poor))
+    return fit
+
+
+def _of_parameters(solution: Solution, names: list[str]) -> list[str]:
+    values, (lower, upper, _) = solution.values, solution.coordinates
+    nearest = np.where(values - lower <= upper - values, lower, upper)
+    warnings = [
+        f"{names[i]} ended on its bound, at {nearest[i]:g}."
+        for i in np.flatnonzero(solution.coordinates.on_bound(values)).tolist()
+    ]
+    if held := [names[i] for i in solution.held]:
+        fixed = "were fixed at typical values" if len(held) > 1 else "was fixed at a typical value"
+        warnings.append(f"{_subject(held)} not identified by these quotes, and {fixed}.")
+    if loose := [names[i] for i in np.flatnonzero(solution.uncertainty.unidentified).tolist()]:
+        warnings.append(
+            f"{_subject(loose)} not identified: very different values fit these quotes as well. "
+            "Fix one, add a prior, or fit more expiries."
+        )
+    return warnings
+
+
+def _subject(names: list[str]) -> str:
+    """`kappa is`, or `v0, kappa and theta are`."""
+    return f"{', '.join(names[:-1])} and {names[-1]} are" if names[1:] else f"{names[0]} is"
+
+
+def _of_engine(quotes: ByQuote) -> list[str]:
+    vols, errors, warnings = quotes.vol, quotes.vol_error, []
+    if np.isfinite(errors).all() and (floored := np.count_nonzero(errors >= vols)):
+        warnings.append(
+            f"The model's price is too small to resolve for {floored} far-wing quotes. Their "
+            "volatilities are upper bounds, so their errors may be larger than shown."
+        )
+    if vague := np.count_nonzero((errors > _VOL_RESOLUTION) & (errors < vols)):
+        warnings.append(
+            f"The engine may be off by more than 0.01 vol points on {vague} quotes, and by up to "
+            f"{100 * errors[errors < vols].max():.2g}."
+        )
+    return warnings

@@ -10,8 +10,9 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullF
 
 import diffprice as dp
 from calibrate.fitting.evidence import Evidence
+from calibrate.fitting.money import at_the_forward
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
-from calibrate.report.summary import central_values, expiry_labels
+from calibrate.report.summary import expiry_labels
 
 MODEL_COLOUR, MARKET_COLOUR, _SPREAD = "#d1495b", "#1f3b57", "#a9c1d9"
 _WIDTH, _HALF = 11.0, (5.4, 3.6)
@@ -126,13 +127,13 @@ def term_structure(fit: Evidence) -> Figure:
     days = np.unique(surface.maturity) * DAYS_PER_YEAR
     axes.plot(
         days,
-        100 * central_values(surface, surface.implied_vol),
+        100 * at_the_forward(surface, surface.implied_vol),
         "o",
         color=MARKET_COLOUR,
         markersize=4,
         label="market",
     )
-    model = central_values(surface, surface.implied_vol + fit.residuals)
+    model = at_the_forward(surface, surface.implied_vol + fit.residuals)
     axes.plot(days, 100 * model, "-" if len(days) > 1 else "x", color=MODEL_COLOUR, label="model")
     axes.legend(frameon=False)
     _days_axis(axes, "x", days)

@@ -50,7 +50,7 @@ def render(fit: Evidence) -> str:
     def pictured(heading: str, name: str) -> str:
         return _section(heading, _image(drawn[name], heading))
 
-    caveat = '<p class="aside">Standard errors take the errors of the quotes to be independent.</p>'
+    caveat = '<p class="aside">Standard errors measure scatter, not whether the model is right.</p>'
     pairs = [
         _section("Parameters", summary.as_html(summary.parameter_table(fit)) + caveat),
         pictured("Residuals", "residual_map"),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from calibrate.fitting.coordinates import parameter_values
 from calibrate.fitting.evidence import Evidence
+from calibrate.fitting.money import at_the_forward
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
 from calibrate.surface import Surface
 
@@ -65,17 +66,6 @@ def expiry_labels(surface: Surface) -> pd.DataFrame:
     return labels
 
 
-def central_values(surface: Surface, values: np.ndarray) -> np.ndarray:
-    """Per expiry, values interpolated at the forward; NaN if the strikes are all on one side."""
-    moneyness = surface.strike / surface.market.forward(surface.maturity)
-    groups = (
-        pd.DataFrame({"x": moneyness, "y": values})
-        .sort_values("x")
-        .groupby(pd.Series(surface.maturity))
-    )
-    return np.array([np.interp(1.0, group["x"], group["y"], np.nan, np.nan) for _, group in groups])
-
-
 def surface_table(surface: Surface) -> pd.DataFrame:
     """Each expiry's quotes, forward and rates."""
     times, counts = np.unique(surface.maturity, return_counts=True)
@@ -87,7 +77,7 @@ def surface_table(surface: Surface) -> pd.DataFrame:
             "highest": formatted(strikes.max(), ".6g"),
             "forward": formatted(np.asarray(surface.market.forward(times)), "#.6g"),
             "rate": formatted(-np.log(surface.market.discount(times)) / times, "z.2%"),
-            "atm vol": formatted(central_values(surface, surface.implied_vol), ".2%"),
+            "atm vol": formatted(at_the_forward(surface, surface.implied_vol), ".2%"),
         }
     )
 
@@ -128,9 +118,10 @@ def headlines(fit: Evidence) -> list[str]:
         if math.isnan(fit.inside_spread)
         else f"; {fit.inside_spread:.1%} of quotes inside bid and ask"
     )
+    central = "" if math.isnan(error := fit.atm_rmse) else f", and {100 * error:.4f} at the money"
     return [
         f"{type(fit.model).__name__} fitted to {surface_line(fit.surface)}",
-        f"RMSE {100 * fit.rmse:.4f} vol points{inside}",
+        f"RMSE {100 * fit.rmse:.4f} vol points{central}{inside}",
         fit.message,
     ]
 

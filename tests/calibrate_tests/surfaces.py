@@ -37,5 +37,31 @@ def surface(noise=0.0, seed=0, shift=0.0, half_spread=np.nan):
     )
 
 
+def quoted(strike, maturity, model=TRUTH, shift=0.0, half_spread=np.nan):
+    """A model's own volatilities. Up to 240 options are padded, so that one program prices all."""
+    strike, maturity = (x.ravel() for x in np.broadcast_arrays(strike, maturity))
+    padded = np.resize(strike, 240), np.resize(maturity, 240)
+    option = dp.European(*padded, padded[0] > 100)
+    vols = dp.implied_vol(dp.price(option, model, MARKET), option, MARKET)
+    vols = np.asarray(vols)[: len(strike)] + shift
+    return cal.Surface.from_implied_vols(
+        strike, maturity, vols, MARKET, bid_vol=vols - half_spread, ask_vol=vols + half_spread
+    )
+
+
+def by_deviations(deviations, maturities):
+    """Strikes at these distances from the spot, at a volatility of 20%, and their maturities."""
+    deviation, maturity = (x.ravel() for x in np.meshgrid(deviations, maturities))
+    return 100 * np.exp(0.2 * np.sqrt(maturity) * deviation), maturity
+
+
+def part(quotes, chosen):
+    columns = quotes.strike, quotes.maturity, quotes.implied_vol, quotes.bid_vol, quotes.ask_vol
+    strike, maturity, vols, bid, ask = (column[chosen] for column in columns)
+    return cal.Surface.from_implied_vols(
+        strike, maturity, vols, quotes.market, bid_vol=bid, ask_vol=ask
+    )
+
+
 def values(model):
     return np.array([getattr(model, name) for name in model.parameters()])

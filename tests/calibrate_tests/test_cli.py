@@ -187,5 +187,7 @@ def test_a_full_chain(run):
     code, out, _ = run("calibrate", SHARED / "cboe_newlayout_spx_2024-01-05.csv", "--json")
     result = json.loads(out)
     assert code == 0
-    assert result["quotes"] >= 5000
-    assert result["rmse"] < 0.025
+    assert result["quotes"] == 9321
+    # QuantLib's Levenberg-Marquardt reaches 2.1666 vol points.
+    assert result["rmse"] == pytest.approx(0.021665, abs=1e-6)
+    assert "wings have pulled the fit off the money" in result["warnings"][0]

@@ -1,0 +1,93 @@
+"""One model's loss on one surface, and its solution for some choice of free parameters."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from calibrate.fitting.coordinates import Coordinates
+from calibrate.fitting.loop import Run, Stop
+from calibrate.fitting.losses import Loss, Terms
+from calibrate.fitting.objective import ANY_OPTION, ByQuote, Columns, Objective, pack, unpack
+from calibrate.fitting.search import Search
+from calibrate.fitting.starts import thinned
+from calibrate.fitting.uncertainty import Uncertainty, assess
+from calibrate.surface import Surface
+from diffprice.engines.base import Engine
+from diffprice.models.base import Model
+from diffprice.pricing import pose
+
+_Vector = Float[np.ndarray, " parameters"]
+
+
+class Solution(NamedTuple):
+    """The best run, and what it says of the quotes, in the surface's order, and the parameters."""
+
+    run: Run
+    coordinates: Coordinates
+    quotes: ByQuote
+    uncertainty: Uncertainty
+    held: tuple[int, ...] = ()
+    """The parameters that were fixed at typical values because the quotes do not identify them."""
+
+    @property
+    def values(self) -> _Vector:
+        """The parameters."""
+        return np.asarray(self.run.best.values)
+
+    @property
+    def is_optimum(self) -> bool:
+        """Whether the run reached one, with every quote priced."""
+        priced = bool(np.isfinite(self.quotes.vol_error).all())
+        return priced and int(self.run.stop) in (Stop.CONVERGED, Stop.FLAT)
+
+
+class Problem:
+    """What is to be minimised. `template` gives the model's class and shapes."""
+
+    def __init__(
+        self,
+        template: Model,
+        surface: Surface,
+        loss: Loss,
+        unit: _Vector,
+        engine: Engine[Any, Any] | None,
+    ):
+        self.template, self.surface, self.loss, self.engine = template, surface, loss, engine
+        self.terms = Terms(*map(np.asarray, loss.terms(surface)))
+        self._penalty = loss.penalty(unit)
+        self._order = np.lexsort((surface.strike, surface.maturity))
+        self._pricer = pose(ANY_OPTION, template, surface.market, engine).engine
+        self._columns = Columns.of(surface, self.terms, loss.on)
+
+    def starts(self, search: Search, ranges: Float[np.ndarray, "parameters 2"]) -> list[_Vector]:
+        """The points worth finishing from, found on a few hundred quotes."""
+        weighted = self._order[self.terms.weight[self._order] > 0]
+        thin = weighted[thinned(self.surface.maturity[weighted])]
+        starts = search.best_starts(self._objective(thin), ranges)
+        return starts[:1] if len(thin) == len(weighted) else starts
+
+    def solve(self, search: Search, starts: list[_Vector]) -> Solution:
+        """Run to the end on all quotes."""
+        order = self._order
+        run = search.finish(self._objective(order), starts)
+        found = unpack(run.last, len(order))
+        uncertainty = assess(
+            np.asarray(run.best.values),
+            search.coordinates,
+            found,
+            self.terms.weight[order],
+            self.surface.maturity[order],
+            self.loss.cost,
+        )
+        back = np.argsort(order)
+        return Solution(run, search.coordinates, ByQuote(*(x[back] for x in found)), uncertainty)
+
+    def _objective(self, quotes: Int[np.ndarray, " chosen"]) -> Objective:
+        columns = Columns(*(column[quotes] for column in self._columns))
+        packed = pack(columns, self._pricer, len(self.surface))
+        market = None if self.template.scale_free else self.surface.market
+        loss = self.loss
+        return Objective(
+            *packed, loss.cost, self._penalty, self._pricer, self.template, market, loss.on
+        )
