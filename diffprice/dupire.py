@@ -1,12 +1,13 @@
 """The verb `dupire`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from diffprice.contracts.vanilla import European
@@ -14,12 +15,19 @@ from diffprice.guards import require
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel
 from diffprice.models.local import LocalVol
-from diffprice.numerics.nodes import read_at
+from diffprice.numerics.breaks import Scan
+from diffprice.numerics.nodes import even_neighbours
 from diffprice.pricing import Problem, pose, solve
 
 _Scalar = Float[Array, ""]
 
-_TIMES = np.geomspace(1e-4, 50, 64)
+# In years: the table's first and last times.
+_FIRST, _LAST = 1e-4, 50
+# Its rows between two breaks, which are fewer if there would be too many in all.
+_FEWEST_ROWS, _MOST_ROWS, _ALL_ROWS = 24, 64, 512
+_MOST_BREAKS = 128
+# Samples of a user's model are a 5,000th of their time apart.
+_CELLS = 2**16
 # The log of the level over the forward is a width times the hyperbolic sine of these.
 _ANGLES = np.linspace(-7, 7, 201)
 _FURTHEST = 10.0
@@ -30,32 +38,114 @@ _CLEAR, _SMALLEST = 1e3, 1e-10
 def dupire(model: CharacteristicModel, market: Market) -> LocalVol:
     """The local volatility that gives the same European prices as a model, in this market.
 
-    It is Dupire's formula, with derivatives by autodiff, on a table from an hour to 50 years. Where
-    the model's prices are too small to resolve, the last volatility holds. The result stays a fixed
-    function of level and time when it is priced in another market.
+    It is Dupire's formula, with derivatives by autodiff, on a table from an hour to 50 years. The
+    table starts afresh at each of the model's breaks. Where the model's prices are too small to
+    resolve, the last volatility holds. The result stays a fixed function of level and time when it
+    is priced in another market.
+
+    Args:
+        model: One model with a characteristic function.
+        market: One market, with no cash dividends to come.
+
+    Raises:
+        ValueError: If the model has more breaks than a table can hold.
+
+    Example:
+        >>> local = dp.dupire(dp.Heston(0.04, 2.0, 0.05, 0.6, -0.7), dp.Market(100.0))
+        >>> round(float(local.vol(100.0, 0.0)), 3)
+        0.2
     """
     require(model, CharacteristicModel, "model", "Heston(...)")
     require(market, Market, "market", "Market(spot, rate, dividend)")
+    market = market.until(np.inf)
     if any(model.field_shapes().values()) or any(market.field_shapes().values()) or market.cash:
         raise ValueError("`dupire` takes one model, and one market with no cash dividends.")
-    k = np.clip(_width(_TIMES)[:, None] * np.sinh(_ANGLES), -_FURTHEST, _FURTHEST)
-    options = European(np.exp(k), _TIMES[:, None], k > 0)
-    return LocalVol(_Table(_log_vols(pose(options, model, Market(1.0), None)), market))
+    breaks = _breaks(model)
+    pieces = _Pieces.of(breaks)
+    times = pieces.times(int(np.clip(_ALL_ROWS // (len(breaks) + 1), _FEWEST_ROWS, _MOST_ROWS)))
+    k = jnp.clip(_width(times)[..., None] * np.sinh(_ANGLES)[None, None], -_FURTHEST, _FURTHEST)
+    options = European(
+        jnp.exp(k).reshape(-1, len(_ANGLES)), times.reshape(-1, 1), _ANGLES[None] > 0
+    )
+    log_vols = _log_vols(pose(options, model, Market(1.0), None)).reshape(k.shape)
+    return LocalVol(_Table(log_vols, pieces, market), breaks=breaks if len(breaks) else None)
+
+
+def _breaks(model: CharacteristicModel) -> Float[Array, " breaks"]:
+    """The declared ones, and those that a user's model shows in its forward variance."""
+    declared = jnp.asarray(model.break_times(), float).ravel()
+    # A traced model cannot be searched, since the count of breaks sets the table's shape.
+    if not model.declares_all_breaks() and not isinstance(
+        found := _search(model, declared), Tracer
+    ):
+        declared = jnp.append(declared, np.extract(np.isfinite(found), found))
+    if len(declared) > _MOST_BREAKS:
+        raise ValueError(
+            f"{type(model).__name__} changes abruptly at more than {_MOST_BREAKS} times in "
+            f"{_LAST} years, which is too many for `dupire`. Write its LocalVol as a function."
+        )
+    return jnp.sort(declared)
+
+
+@jax.jit
+def _search(model: CharacteristicModel, declared: Array) -> Float[Array, " breaks"]:
+    """Evenly in the logarithm of time. Unused entries are infinite."""
+    model, declared = lax.stop_gradient((model, declared))
+    whole = np.log(_LAST / _FIRST)
+
+    def variance(time: _Scalar) -> Array:
+        return -8 * model.characteristic_exponent(jnp.array([-0.5j]), time[None]).real
+
+    def forward_variance(share: _Scalar) -> Array:
+        return jax.jvp(variance, (_FIRST * jnp.exp(whole * share),), (jnp.ones(()),))[1]
+
+    shares = jnp.log(jnp.maximum(declared, _FIRST) / _FIRST) / whole
+    return _FIRST * jnp.exp(
+        whole * Scan.of(forward_variance, shares, _CELLS, 2 * _MOST_BREAKS).breaks
+    )
+
+
+class _Pieces(NamedTuple):
+    """The periods between breaks. In each, rows are even in the log of the time since it began."""
+
+    begins: Float[Array, " pieces"]
+    firsts: Float[Array, " pieces"]
+    """The first row's time since then."""
+    spans: Float[Array, " pieces"]
+    """The log of the last row's over that."""
+
+    @classmethod
+    def of(cls, breaks: Float[Array, " breaks"]) -> "_Pieces":
+        begins = jnp.append(0.0, jnp.maximum(breaks, 0.0))
+        lengths = jnp.diff(begins, append=jnp.maximum(_LAST, 2 * begins[-1]))
+        # The last row stops short of the next break, where the slope in time has two values.
+        lengths = jnp.maximum(lengths * (1 - 1e-6), 1e-9)
+        firsts = jnp.minimum(_FIRST, 0.01 * lengths)
+        return cls(begins, firsts, jnp.log(lengths / firsts))
+
+    def times(self, rows: int) -> Float[Array, "pieces rows"]:
+        begins, firsts, spans = (x[:, None] for x in self)
+        return begins + firsts * jnp.exp(spans * np.linspace(0, 1, rows)[None])
 
 
 class _Table(eqx.Module):
-    """Bicubic in the logarithms of the volatility and the time."""
+    """Bicubic in the logarithms of the volatility and the time, within each piece."""
 
-    log_vols: Float[Array, "times angles"]
+    log_vols: Float[Array, "pieces rows angles"]
+    pieces: _Pieces
     market: Market
 
     def __call__(self, spot: _Scalar, time: _Scalar) -> _Scalar:
-        within = jnp.clip(time, _TIMES[0], _TIMES[-1])
-        row = read_at(jnp.log(_TIMES), self.log_vols.T, jnp.log(within)[None])[:, 0]
-        angle = jnp.arcsinh(jnp.log(spot / self.market.forward(time)) / _width(within))
-        return jnp.exp(
-            read_at(jnp.asarray(_ANGLES), row, jnp.clip(angle, *_ANGLES[[0, -1]])[None])[0]
-        )
+        piece = jnp.sum(self.pieces.begins[1:] < time)
+        begin, first, span = (x[piece] for x in self.pieces)
+        since = jnp.clip(time - begin, first, first * jnp.exp(span))
+        angle = jnp.arcsinh(jnp.log(spot / self.market.forward(time)) / _width(begin + since))
+        count = self.log_vols.shape[1]
+        rows, by_row = even_neighbours(jnp.log(since / first) / span, count)
+        share = jnp.clip((angle - _ANGLES[0]) / np.ptp(_ANGLES), 0, 1)
+        columns, by_column = even_neighbours(share, len(_ANGLES))
+        near = lax.dynamic_slice(self.log_vols, (piece, rows, columns), (1, 4, 4))[0]
+        return jnp.exp(jnp.sum(by_row[:, None] * near * by_column[None]))
 
 
 def _width(time: Any) -> Any:

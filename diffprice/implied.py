@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffprice.black.inverse import black_vol
 from diffprice.contracts.exercise import American
 from diffprice.contracts.vanilla import European
-from diffprice.fields import as_float64, broadcast_shape
+from diffprice.engines.base import Status
+from diffprice.fields import array_module, as_float64, broadcast_shape
 from diffprice.guards import require, require_float64
 from diffprice.market import Market
 from diffprice.models.black_scholes import BlackScholes
-from diffprice.pricing import Problem, pose, solve
+from diffprice.pricing import Problem, pose, refine, solve
 
 _Options = Float[Array, "*options"]
 
@@ -36,10 +37,12 @@ def implied_vol(prices: Any, contract: European | American, market: Market) -> _
     require(contract, European | American, "contract", "European(strike, maturity)")
     require(market, Market, "market", "Market(spot, rate, dividend)")
     prices = as_float64(prices, "prices")
+    market = market.until(contract.maturity)
     if isinstance(contract, European) and market.cash is None:
         return _implied_vol(prices, contract, market)
     shape = _shape(prices, contract, market)
-    return _searched_vol(prices, pose(contract, BlackScholes(np.ones(shape)), market, None))
+    problem = pose(contract, BlackScholes(np.ones(shape)), market, None)
+    return refine(_searched_vol, problem, array_module(prices).broadcast_to(prices, shape))[0]
 
 
 def _shape(prices: Array, contract: European | American, market: Market) -> tuple[int, ...]:
@@ -57,7 +60,7 @@ def _implied_vol(prices: Array, contract: European, market: Market) -> Array:
 
 def _priced(vol: _Options, problem: Problem) -> tuple[_Options, Array]:
     result = solve(problem._replace(model=eqx.tree_at(lambda model: model.vol, problem.model, vol)))
-    return result.value, result.ok
+    return result.value, result.status
 
 
 class _Search(NamedTuple):
@@ -72,11 +75,13 @@ class _Search(NamedTuple):
     high: _Options
     found: _Options
     """Infinite until the search ends."""
+    status: Int[Array, "*options"]
+    """Of the price that ended it."""
 
 
 @jax.custom_jvp
 @jax.jit
-def _searched_vol(prices: Array, problem: Problem) -> _Options:
+def _searched_vol(problem: Problem, prices: Array) -> tuple[_Options, Int[Array, "*options"]]:
     option: Any = problem.contract
     zero = jnp.zeros_like(problem.model.vol)  # pyright: ignore[reportAttributeAccessIssue]
     prices, time = (jnp.broadcast_to(x, zero.shape) for x in (prices, option.maturity))
@@ -86,8 +91,9 @@ def _searched_vol(prices: Array, problem: Problem) -> _Options:
     guess = jnp.where(guess > 0, jnp.minimum(guess, 0.5 * most), 0.05 * most)
 
     def advance(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
-        count, (vol, last_vol, last_miss, least, low, high, found) = state
-        (value, ok), first = _priced(vol, problem), count == 0
+        count, (vol, last_vol, last_miss, least, low, high, found, status) = state
+        (value, latest), first = _priced(vol, problem), count == 0
+        ok = latest == Status.OK.value
         least, over = jnp.where(first, value, least), value > prices
         low, high = jnp.where(over, low, vol), jnp.where(over, vol, high)
         # The logarithm of the time value is far straighter than the price.
@@ -102,25 +108,27 @@ def _searched_vol(prices: Array, problem: Problem) -> _Options:
         met |= (count > 1) & (jnp.abs(after - vol) <= 1e-11 * vol) & (high < most)
         hopeless = jnp.isnan(value) | (first & over) | (low > 0.99 * most)
         ending = jnp.select([met & (ok | first), met | hopeless], [vol, jnp.nan], jnp.inf)
+        status = jnp.where((found == jnp.inf) & met & ~first, latest, status)
         found = jnp.where(found == jnp.inf, ending, found)
         after = jnp.where(found == jnp.inf, after, vol)
-        return count + 1, _Search(after, vol, miss, least, low, high, found)
+        return count + 1, _Search(after, vol, miss, least, low, high, found, status)
 
-    begun = _Search(zero, zero, zero, zero, zero, most, jnp.where(time > 0, jnp.inf, jnp.nan))
-    found = lax.while_loop(
+    unknown = jnp.where(time > 0, jnp.inf, jnp.nan)
+    begun = _Search(zero, zero, zero, zero, zero, most, unknown, jnp.zeros(zero.shape, int))
+    *_, found, status = lax.while_loop(
         lambda state: (state[0] < _MOST_ROUNDS) & jnp.any(state[1].found == jnp.inf),
         advance,
         (jnp.array(0), begun),
-    )[1].found
-    return jnp.where(found == jnp.inf, jnp.nan, found)
+    )[1]
+    return jnp.where(found == jnp.inf, jnp.nan, found), status
 
 
 @_searched_vol.defjvp
-def _(primals: tuple[Array, Problem], tangents: tuple[Array, Problem]) -> tuple[Array, Array]:
-    vol, problem = _searched_vol(*primals), primals[1]
+def _(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[Any, Any]:
+    (vol, status), problem = _searched_vol(*primals), primals[0]
     solved = vol > 0
     safe = jnp.where(solved, vol, 0.2)
     vega = jax.jvp(lambda x: _priced(x, problem)[0], (safe,), (jnp.ones_like(vol),))[1]
-    change = jax.jvp(lambda moved: _priced(safe, moved)[0], (problem,), (tangents[1],))[1]
+    change = jax.jvp(lambda moved: _priced(safe, moved)[0], (problem,), (tangents[0],))[1]
     slope = jnp.where(solved, 1 / jnp.where(solved, vega, 1.0), vol * 0.0)
-    return vol, slope * (jnp.broadcast_to(tangents[0], vol.shape) - change)
+    return (vol, status), (slope * (tangents[1] - change), np.zeros(vol.shape, jax.dtypes.float0))

@@ -20,27 +20,21 @@ from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.moments import cumulant_function
 from diffprice.models.capabilities.projected import ProjectedModel
 from diffprice.numerics.autodiff import Scalars
-from diffprice.pricing import Problem, pose, raise_on_failure, trusted_value
+from diffprice.pricing import Problem, answer, trusted_value
 
 
 def cdf(
     level: Any, maturity: Any, model: Model, market: Market, engine: Engine[Any, Any] | None = None
 ) -> Float[Array, "*levels"]:
     """The probability that the underlying ends below `level`. It fails as `price` does."""
-    problem = pose(Digital(level, maturity, call=False), model, market, engine)
-    value, status = _cdf(problem)
-    raise_on_failure(status, problem)
-    return value
+    return answer(_cdf, Digital(level, maturity, call=False), model, market, engine)
 
 
 def density(
     level: Any, maturity: Any, model: Model, market: Market, engine: Engine[Any, Any] | None = None
 ) -> Float[Array, "*levels"]:
     """The density of the underlying at `level`: the slope of `cdf`."""
-    problem = pose(Digital(level, maturity, call=False), model, market, engine)
-    value, status = _density(problem)
-    raise_on_failure(status, problem)
-    return value
+    return answer(_density, Digital(level, maturity, call=False), model, market, engine, heavy=True)
 
 
 def cumulants(

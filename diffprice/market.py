@@ -21,31 +21,52 @@ from diffprice.fields import (
 from diffprice.guards import warn_of_units
 from diffprice.numerics.decay import decay_share
 
+# Times that differ by less than this share are one time, spelt two ways: 0.3 and 0.1 + 0.2.
+_ROUNDING = 1e-12
+# In years. What rounding leaves of a time that is meant to be 0.
+_TODAY = 1e-14
+
+
+def same_time(first: Any, second: Any) -> Any:
+    """Where two times differ by rounding alone."""
+    first, second = array_module(first, second).broadcast_arrays(first, second)
+    return abs(first - second) <= _ROUNDING * abs(second)
+
 
 class _Dated(Checked):
-    """One number for each of some increasing times."""
+    """One number for each of some times."""
 
-    times: Numbers = field(POSITIVE)
+    times: eqx.AbstractVar[Numbers]
 
     def check(self) -> None:
         kind, (times, other) = type(self).__name__, self.field_shapes().items()
-        if times[1] != other[1] or len(times[1]) != 1 or times[1] == (0,):
+        if times[1] != other[1] or len(times[1]) != 1:
             raise ValueError(
-                f"{kind}.times and {kind}.{other[0]} must be flat arrays of one length, at least "
-                f"1, got shapes {times[1]} and {other[1]}."
+                f"{kind}.times and {kind}.{other[0]} must be flat arrays of one length, got shapes "
+                f"{times[1]} and {other[1]}."
             )
         super().check()
-        if not isinstance(self.times, Tracer) and np.any(np.diff(np.asarray(self.times)) <= 0):
-            raise ValueError(f"{kind}.times must be strictly increasing, got {self.times}.")
 
     def is_valid(self) -> Bool[Array, ""]:
-        return jnp.all(super().is_valid()) & jnp.all(jnp.diff(self.times) > 0)
+        return jnp.all(super().is_valid())
 
 
 class CashDividends(_Dated):
-    """The spot drops by `amounts`, but not below 0, at increasing `times`, in years."""
+    """The spot drops by `amounts`, but not below 0, at `times`, in years.
 
+    The times may be in any order, and there may be none. Dividends at one time add up. Those at a
+    time of 0 or less are past, and are left out: today's spot is ex-dividend.
+    """
+
+    times: Numbers = field(REAL)
     amounts: Numbers = field(NON_NEGATIVE)
+
+    def paid_by(self, time: Float[ArrayLike, "*shape"]) -> Bool[Array, "*shape dividends"]:
+        """Which are paid after today, and no later than a time."""
+        xp = array_module(self, time)
+        times = xp.reshape(self.times, (1,) * np.ndim(time) + np.shape(self.times))
+        time = xp.asarray(time)[..., None]
+        return (times > _TODAY) & ((times <= time) | same_time(times, time))
 
 
 class Curve(_Dated):
@@ -54,14 +75,33 @@ class Curve(_Dated):
     Forward rates are flat between the times. Before the first and after the last, the zero rate is.
     """
 
+    times: Numbers = field(POSITIVE)
     zero_rates: Numbers = field(REAL)
+
+    def check(self) -> None:
+        super().check()
+        if not len(self.times):
+            raise ValueError("Curve.times must have a length of at least 1.")
+        if not isinstance(self.times, Tracer) and np.any(np.diff(np.asarray(self.times)) <= 0):
+            raise ValueError(f"Curve.times must be strictly increasing, got {self.times}.")
+
+    def is_valid(self) -> Bool[Array, ""]:
+        return super().is_valid() & jnp.all(jnp.diff(self.times) > 0)
+
+    def forward_rates(self) -> Float[Array, " times+1"]:
+        """Up to each time, and after the last."""
+        xp = array_module(self)
+        times, rates = xp.asarray(self.times), xp.asarray(self.zero_rates)
+        return xp.append(
+            xp.diff(times * rates, prepend=0.0) / xp.diff(times, prepend=0.0), rates[-1]
+        )
 
     def accrued(self, time: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The zero rate times the time."""
         xp = array_module(self, time)
         times, rates = xp.asarray(self.times), xp.asarray(self.zero_rates)
         knots, at_knots = xp.append(0.0, times), xp.append(0.0, times * rates)
-        forward_rates = xp.append(xp.diff(at_knots) / xp.diff(knots), rates[-1])
+        forward_rates = xp.asarray(self.forward_rates())
         # A time on a knot takes the rate before it, which is the one it meets as time passes.
         piece = xp.searchsorted(times, time)
         return at_knots[piece] + forward_rates[piece] * (time - knots[piece])
@@ -112,8 +152,9 @@ class Market(Checked):
         xp = array_module(self, maturity)
         spot, carry = xp.broadcast_arrays(self.spot, self.carry(maturity))
         if self.cash is not None:
-            for time, amount in zip(self.cash.times, self.cash.amounts, strict=True):
-                paid = xp.broadcast_arrays(time <= xp.asarray(maturity), self.carry(time), spot)
+            due = xp.moveaxis(self.cash.paid_by(maturity), -1, 0)
+            for time, amount, is_due in zip(self.cash.times, self.cash.amounts, due, strict=True):
+                paid = xp.broadcast_arrays(is_due, self.carry(time), spot)
                 spot = spot - paid[0] * amount * xp.exp(-paid[1])
         return spot * xp.exp(carry)
 
@@ -122,6 +163,21 @@ class Market(Checked):
         parts = _accrued(self.rate, time), _accrued(self.dividend, time)
         interest, dividends = array_module(parts).broadcast_arrays(*parts)
         return interest - dividends
+
+    def pays_no_cash(self, time: Float[ArrayLike, "*shape"]) -> Any:
+        """Where no cash dividend is paid after today and up to a time."""
+        if self.cash is None or not len(self.cash.times):
+            return True
+        return ~self.cash.paid_by(time).any(axis=-1)
+
+    def without_cash(self) -> "Market":
+        """This market with no cash dividends."""
+        return self if self.cash is None else eqx.tree_at(lambda market: market.cash, self, None)
+
+    def until(self, time: Float[ArrayLike, "..."]) -> "Market":
+        """Without its cash dividends, if it is known on the host that none is paid by a time."""
+        spared = self.pays_no_cash(time)
+        return self if isinstance(spared, Tracer) or not np.all(spared) else self.without_cash()
 
     def is_flat(self) -> bool:
         """Whether the rate and the yield are numbers, and no cash is paid."""

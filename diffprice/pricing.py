@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from diffprice.contracts.base import Contract
 from diffprice.engines.base import Engine, Result, Status
-from diffprice.engines.batching import each_option
-from diffprice.engines.selection import select_engine
+from diffprice.engines.batching import Rows, each_option
+from diffprice.engines.selection import coverage, select_engine
 from diffprice.fields import broadcast_shape
 from diffprice.guards import require, require_float64
 from diffprice.market import Market
@@ -20,6 +20,8 @@ from diffprice.models.base import Model, MultiAssetModel
 from diffprice.numerics.compiling import for_small_steps
 
 _Answer = TypeVar("_Answer")
+_Verb = Callable[..., tuple[_Answer, Int[Array, "*options"]]]
+"""A jitted function of a problem, which gives its answer and each option's status."""
 
 _REMEDIES = {
     Status.INVALID_INPUT: "an input is outside its domain. Check the values that were traced",
@@ -78,7 +80,8 @@ def evaluate(
     Returns:
         `.value`, `.error`, `.ok` and `.status`, each with the broadcast shape of the inputs.
     """
-    return run(solve, pose(contract, model, market, engine))
+    problem = pose(contract, model, market, engine)
+    return (refine if engine is None else run)(_with_status, problem)[0]
 
 
 def price(
@@ -86,14 +89,13 @@ def price(
 ) -> Float[Array, "*options"]:
     """Today's value of each option, by `engine` or else the best engine for the pair.
 
+    With no `engine`, a grid that misses its tolerance is refined, except under `jit` or `vmap`.
+
     Raises:
         PricingError: Where a price cannot be trusted. Under `jit`, `vmap` or `grad`, that price and
             its derivatives are NaN instead.
     """
-    problem = pose(contract, model, market, engine)
-    value, status = run(trusted_value, problem)
-    raise_on_failure(status, problem)
-    return value
+    return answer(trusted_value, contract, model, market, engine)
 
 
 def check_assets(model: Model, market: Market) -> None:
@@ -126,11 +128,82 @@ def pose(
     return Problem(contract, model, market, engine, engine.prepare(contract))
 
 
-def run(verb: Callable[[Problem], _Answer], problem: Problem, heavy: bool = False) -> _Answer:
+def run(
+    verb: Callable[..., _Answer], problem: Problem, *more: Array, heavy: bool = False
+) -> _Answer:
     """Call a jitted function of a problem, compiled as suits the engine."""
     # With a model for each option, the steps are as wide as the book.
     small = problem.engine.small_steps and not any(problem.model.field_shapes().values())
-    return (for_small_steps(verb, heavy=heavy) if small else verb)(problem)
+    return (for_small_steps(verb, heavy=heavy) if small else verb)(problem, *more)
+
+
+def answer(
+    verb: _Verb[_Answer],
+    contract: Contract,
+    model: Model,
+    market: Market,
+    engine: Engine[Any, Any] | None,
+    heavy: bool = False,
+) -> _Answer:
+    """What a verb finds, with a default engine refined as needed. It raises on failure."""
+    problem = pose(contract, model, market, engine)
+    found, status = (refine if engine is None else run)(verb, problem, heavy=heavy)
+    raise_on_failure(status, problem)
+    return found
+
+
+def refine(
+    verb: _Verb[_Answer], problem: Problem, *columns: Array, heavy: bool = False
+) -> tuple[_Answer, Int[Array, "*options"]]:
+    """Run a verb, and again on ever finer engines for each option that misses the tolerance.
+
+    `columns` are its further arguments, in the options' shape. A traced status is left as it is.
+    """
+    found, status = run(verb, problem, *columns, heavy=heavy)
+    if not len(missed := _missed(status)) or problem.engine.refined(problem.model) is None:
+        return found, status
+
+    def again(problem: Problem, *columns: Array) -> Any:
+        finer = _finer(problem)
+        # A heavy verb takes many times as long as the price, so the price finds the grid for it.
+        while heavy and finer and len(_missed(run(_with_status, finer)[1])):
+            finer = _finer(finer)
+        return finer and refine(verb, finer, *columns, heavy=heavy)
+
+    if not status.ndim or _is_traced((problem, columns)):
+        # Under `grad`, the NaN of a price that failed would reach every derivative of the rest.
+        return again(problem, *columns) or (found, status)
+
+    rows, whole = Rows.of(*problem[:3]), jax.tree.map(np.array, (found, status))
+    for place in missed:
+        index = np.unravel_index(place, status.shape)
+        contract, model, market = rows.at(place)
+        alone = problem._replace(contract=contract, model=model, market=market)
+        if better := again(alone, *(column[index] for column in columns)):
+            for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(better), strict=True):
+                old[index] = new
+    return jax.tree.map(jnp.asarray, whole)
+
+
+def _missed(status: Int[Array, "*options"]) -> np.ndarray:
+    """The places, in the flattened book, that are known to miss the tolerance."""
+    known = [] if isinstance(status, Tracer) else status
+    return np.flatnonzero(np.asarray(known) == Status.TOLERANCE_NOT_MET)
+
+
+def _finer(problem: Problem) -> Problem | None:
+    engine = problem.engine.refined(problem.model)
+    return engine and problem._replace(engine=engine, prepared=engine.prepare(problem.contract))
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@jax.jit
+def _with_status(problem: Problem) -> tuple[Result, Int[Array, "*options"]]:
+    result = solve(problem)
+    return result, result.status
 
 
 @jax.jit
@@ -139,8 +212,9 @@ def solve(problem: Problem) -> Result:
     # Leaves put in by `jax.tree.map` or `eqx.tree_at` have skipped the constructors' conversion.
     parts = jax.tree.map(lambda x: jnp.asarray(x, np.float64), problem[:4])
     contract, model, market, engine = parts
+    market, covered = coverage(type(engine), contract, model, market)
     # With several assets, a market's arrays are for the assets and not for the options.
-    varying = parts[:2] if isinstance(model, MultiAssetModel) else parts[:3]
+    varying = (contract, model) if isinstance(model, MultiAssetModel) else (contract, model, market)
     shape = broadcast_shape({k: v for part in varying for k, v in part.field_shapes().items()})
     if 0 in shape:
         return Result(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape, int))
@@ -159,7 +233,7 @@ def solve(problem: Problem) -> Result:
     finite = jnp.isfinite(result.value) & ~jnp.isnan(result.error)
     explained = result.status > Status.TOLERANCE_NOT_MET.value
     status = jnp.where(finite | explained, result.status, Status.NOT_FINITE.value)
-    covered = jnp.broadcast_to(engine.covers(contract, model, market), shape)
+    covered = jnp.broadcast_to(covered, shape)
     status = jnp.where(covered, status, Status.NOT_COVERED.value)
     return Result(
         result.value * jnp.where(valid & covered, 1.0, jnp.nan),
@@ -181,7 +255,7 @@ def raise_on_failure(status: Int[Array, "*options"], problem: Problem) -> None:
     """Raise for the first bad status, unless a transformation is tracing the call."""
     if isinstance(status, Tracer) or not (codes := np.asarray(status)).any():
         return
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem)):
+    if _is_traced(problem):
         return
     for part in problem[:4]:
         part.check()

@@ -12,7 +12,7 @@ from diffprice.contracts.base import Contract
 from diffprice.engines.base import Engine, standard_error
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
-from diffprice.pricing import Problem, pose, raise_on_failure, run, solve
+from diffprice.pricing import Problem, answer, solve
 
 _Options = Float[Array, "*options"]
 
@@ -58,10 +58,7 @@ def greeks(
     contract: Contract, model: Model, market: Market, engine: Engine[Any, Any] | None = None
 ) -> Greeks:
     """Every Greek of each option, by automatic differentiation. It fails as `price` does."""
-    problem = pose(contract, model, market, engine)
-    result, status = run(_greeks, problem, heavy=True)
-    raise_on_failure(status, problem)
-    return result
+    return answer(_greeks, contract, model, market, engine, heavy=True)
 
 
 @jax.jit

@@ -44,8 +44,6 @@ def simulate(model: Model, market: Market, dates: Any, key: Any, **settings: Any
         raise TypeError(f"`{unfit.pop()}` is for prices, and has no meaning for `simulate`.")
     if not isinstance(model, SteppedModel) or not model.noises():
         raise ValueError(f"{type(model).__name__} has no simulation scheme.")
-    if market.cash is not None:
-        raise ValueError("`simulate` takes no cash dividends. Only the PDE engine does.")
     check_assets(model, market)
     several = isinstance(model, MultiAssetModel)
     if any(model.field_shapes().values()) or (not several and any(market.field_shapes().values())):
@@ -55,6 +53,8 @@ def simulate(model: Model, market: Market, dates: Any, key: Any, **settings: Any
         raise ValueError(f"dates must be a vector of times in years, got {dates!r}.")
     check_domain(times[:1], NON_NEGATIVE, "dates")
     check_domain(times[1:] - times[:-1], NON_NEGATIVE, "The step between dates")
+    if (market := market.until(times[-1])).cash is not None:
+        raise ValueError("`simulate` takes no cash dividends. Only the PDE engine does.")
     return _simulate(model, market, times, MonteCarlo(key, **settings))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffprice.fields import Checked, broadcast_shape
-from diffprice.guards import warn_of_units
+from diffprice.guards import is_built_in, warn_of_units
 
 _LONGEST_USUAL = 100
 
@@ -34,6 +34,10 @@ class Contract(Checked):
     def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
         """The amount that an engine's tolerance is relative to."""
         return spot
+
+    def never_negative(self) -> bool:
+        """Whether it is known to be worth at least 0. One that a user wrote can be a liability."""
+        return is_built_in(type(self))
 
 
 class Legs(NamedTuple):

@@ -125,6 +125,13 @@ class Rows(NamedTuple):
         columns = [{n: column(p, n) for n in named} for p, named in zip(parts, shapes, strict=True)]
         return cls(parts, columns, shape)
 
+    def at(self, place: Any) -> tuple[Any, ...]:
+        """One option's parts, by its place in the flattened book."""
+        return tuple(
+            with_fields(part, **{name: column[place] for name, column in named.items()})
+            for part, named in zip(self.parts, self.columns, strict=True)
+        )
+
     def map(self, function: Callable[..., Any], *more: Any, side_by_side: int | None = None) -> Any:
         """Stack `function(*one option's parts, *its rows of more)`, so many at a time."""
 

@@ -1,5 +1,6 @@
 """Prices from their Laplace transforms."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -57,6 +58,9 @@ class Laplace(Engine[Contract, Model]):
         if isinstance(contract, European):
             return market.cash is None
         return market.is_flat() and all_hold(contract.geometric < 0.5, model.power_law()[1] == 0.5)
+
+    def refined(self, model: Model) -> "Laplace | None":
+        return dataclasses.replace(self, terms=4 * self.terms) if self.terms <= 512 else None
 
     def shares_work(self, contract: Contract) -> bool:
         return False

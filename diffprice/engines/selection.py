@@ -19,6 +19,7 @@ from diffprice.engines.moment_matching import AsianApproximation
 from diffprice.engines.montecarlo.engine import MonteCarlo
 from diffprice.engines.pde.engine import PDE
 from diffprice.engines.polynomial.expansion import Expansion
+from diffprice.fields import all_hold
 from diffprice.market import Market
 from diffprice.models.base import Model
 
@@ -41,16 +42,36 @@ ENGINES = (*map(type, DEFAULT_ENGINES), AsianApproximation, MonteCarlo)
 
 def able_engines(contract: Contract, model: Model, market: Market) -> list[type[Engine[Any, Any]]]:
     """Every engine that can price this, the best first."""
-    return [kind for kind in ENGINES if _can(kind, contract, model, market, True)]
+    return [kind for kind in ENGINES if _can(kind, contract, model, market, True, True)]
+
+
+def coverage(
+    kind: type[Engine[Any, Any]], contract: Contract, model: Model, market: Market
+) -> tuple[Market, Any]:
+    """The market to give an engine, and where it has a method.
+
+    An engine with no method for cash dividends still prices an option that ends before the next.
+    """
+    covered = kind.covers(contract, model, market)
+    if market.cash is None or covered is not False:
+        return market, covered
+    bare, spared = market.without_cash(), market.pays_no_cash(contract.maturity)
+    if not isinstance(spared, Tracer) and not np.all(spared):
+        return bare, False
+    return bare, all_hold(kind.covers(contract, model, bare), spared)
 
 
 def select_engine(
     contract: Contract, model: Model, market: Market, engine: Engine[Any, Any] | None = None
 ) -> Engine[Any, Any]:
     """The given engine if it can price this, or the best one that can if none is given."""
-    for candidate in DEFAULT_ENGINES if engine is None else [engine]:
-        if _can(type(candidate), contract, model, market, candidate.presumed or engine is not None):
-            return candidate
+    market = market.until(contract.maturity)
+    # Traced dividends may or may not be paid in time, so an engine that takes them comes first.
+    for if_unpaid in (False, True):
+        for candidate in DEFAULT_ENGINES if engine is None else [engine]:
+            if_traced = candidate.presumed or engine is not None
+            if _can(type(candidate), contract, model, market, if_traced, if_unpaid):
+                return candidate
     pair = f"{type(contract).__name__} under {type(model).__name__}"
     able = able_engines(contract, model, market)
     nearly = [kind for kind in ENGINES if kind.serves(contract, model) and kind not in able]
@@ -71,9 +92,15 @@ def select_engine(
 
 
 def _can(
-    kind: type[Engine[Any, Any]], contract: Contract, model: Model, market: Market, if_traced: bool
+    kind: type[Engine[Any, Any]],
+    contract: Contract,
+    model: Model,
+    market: Market,
+    if_traced: bool,
+    if_unpaid: bool,
 ) -> bool:
     if not kind.serves(contract, model):
         return False
-    covered = kind.covers(contract, model, market)
+    inputs = contract, model, market
+    covered = coverage(kind, *inputs)[1] if if_unpaid else kind.covers(*inputs)
     return if_traced if isinstance(covered, Tracer) else covered is True or bool(np.all(covered))

@@ -106,6 +106,7 @@ def hedge(
     if not isinstance(rules[2], Tracer) and rules[2].max() >= 1:
         raise ValueError(f"spread is a decimal: one vol point is 0.01. Got {rules[2].max():g}.")
     engine = MonteCarlo(key, paths, max(len(times), _FEWEST_STEPS))
+    market = market.until(contract.maturity)
     result = _hedge(contract, model, world, market, times, _Rules(*rules), engine, strategy)
     if not isinstance(result.pnl, Tracer) and (failed := int(np.isnan(result.pnl).sum())):
         raise PricingError(

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from diffprice.fields import Checked, Domain, check_choice, field
 from diffprice.guards import require, warn_of_units
-from diffprice.models.vetting import check_overrides, exponent_conditions
+from diffprice.models.vetting import check_overrides, exponent_conditions, overrides
 
 Exponent = Complex[Array, "*shape"]
 Powers = Float[Array, "*shape"]
@@ -107,6 +107,14 @@ class Model(Parametrised):
     def aged(self, time: ArrayLike) -> Self:
         """As it will be after some time, with its state unchanged."""
         return self
+
+    def break_times(self) -> Float[Array, " breaks"]:
+        """The times, in years, at which its parameters jump. Grids and `dupire` land on them."""
+        return jnp.zeros(0)
+
+    def declares_all_breaks(self) -> bool:
+        """Whether it is known to be smooth between those. A user's function of time is not."""
+        return not overrides(type(self), "characteristic_exponent")
 
     def with_vol_shift(self, shift: ArrayLike) -> Self | None:
         """This model with today's volatility moved, or `None` if no parameter has that role."""

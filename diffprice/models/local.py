@@ -50,12 +50,25 @@ class LocalVol(DiffusionModel):
 
     Vega is the derivative to `shift`. A function that is a pytree of arrays, such as an Equinox
     module, has derivatives too. Each new plain function is compiled anew, so define it once.
+
+    Args:
+        vol: The function. It may jump in time.
+        shift: Added to it.
+        breaks: Times at which it jumps, in years. The engine finds them by itself, unless two are
+            closer than a 16,000th of the option's life. Declare those of a shorter event.
+
+    Example:
+        >>> model = dp.LocalVol(lambda spot, time: jnp.where(time < 0.3, 0.4, 0.2), breaks=[0.3])
+        >>> round(float(dp.price(dp.European(100, 1), model, dp.Market(100, 0.03))), 4)
+        12.3426
     """
 
     scale_free: ClassVar[bool] = False
+    nested: ClassVar[dict[str, Any]] = {"breaks": type(None)}
 
     vol: Callable[[Array, Array], ArrayLike]
     shift: Numbers = field(REAL, default=0.0, parameter=Parameter(REAL, None, "spot_vol", 0))
+    breaks: Any = field(REAL, default=None, kw_only=True, ndim=1)
 
     def __post_init__(self) -> None:
         if not callable(self.vol):
@@ -63,6 +76,12 @@ class LocalVol(DiffusionModel):
         if any(map(callable, jax.tree.leaves(self.vol))):
             object.__setattr__(self, "vol", _Fixed(self.vol))
         super().__post_init__()
+
+    def break_times(self) -> Float[Array, " breaks"]:
+        return jnp.zeros(0) if self.breaks is None else jnp.asarray(self.breaks)
+
+    def declares_all_breaks(self) -> bool:
+        return False
 
     def coefficients(self, spot: Array, factor: Array, time: Float[Array, ""]) -> Coefficients:
         vols = jax.vmap(lambda level: jnp.asarray(self.vol(level, time), float))(spot.ravel())

@@ -92,7 +92,7 @@ class PiecewiseHeston(AffineModel, SteppedModel, DiffusionModel):
     def factor(self) -> Factor:
         return Factor(self.v0, 0.0)
 
-    def breaks(self) -> Float[Array, " times"]:
+    def break_times(self) -> Float[Array, " times"]:
         return self.times
 
     def coefficients(self, spot: Array, factor: Array, time: Scalar) -> Coefficients:

@@ -23,6 +23,11 @@ _CONDITIONS = (
 )
 
 
+def overrides(kind: type, name: str) -> bool:
+    """Whether a user's class defines this method."""
+    return any(name in vars(base) for base in kind.__mro__ if not is_built_in(base))
+
+
 def check_overrides(kind: Any) -> None:
     """A finished model describes one law in several ways, so none of them may change alone."""
     finished = [
@@ -51,8 +56,7 @@ def _has_parameters(kind: Any) -> bool:
 
 def exponent_conditions(model: Any) -> dict[str, Bool[Array, ""]]:
     """What any characteristic exponent satisfies. A NaN passes, as formulas can be 0/0 there."""
-    own = (base for base in type(model).__mro__ if not is_built_in(base))
-    if not any(name in vars(base) for base in own for name in _EXPONENTS):
+    if not any(overrides(type(model), name) for name in _EXPONENTS):
         return {}
     if any((shapes := model.field_shapes()).values()):
         first = [getattr(model, name)[(0,) * len(shape)] for name, shape in shapes.items()]

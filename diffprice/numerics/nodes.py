@@ -12,11 +12,26 @@ from diffprice.numerics.mills import upper_tail
 
 
 def stretched(
-    low: ArrayLike, high: ArrayLike, centre: ArrayLike, core: ArrayLike, cells: int
+    low: ArrayLike,
+    high: ArrayLike,
+    centre: ArrayLike,
+    core: ArrayLike,
+    cells: int,
+    focus: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Float[Array, " cells+1"]:
-    """Nodes that are nearly even within `core` of `centre`, and widen geometrically beyond."""
-    first, last = (jnp.arcsinh(jnp.subtract(end, centre) / core) for end in (low, high))
-    return jnp.sinh(first + (last - first) * np.linspace(0, 1, cells + 1)) * core + centre
+    """Nodes that are nearly even within `core` of `centre`, and widen geometrically beyond.
+
+    A `focus` stretches them once more: it is a second centre, and its core as a share of the nodes.
+    """
+
+    def angle(x: ArrayLike) -> Array:
+        return jnp.arcsinh(jnp.subtract(x, centre) / core)
+
+    first, last, shares = angle(low), angle(high), np.linspace(0, 1, cells + 1)
+    if focus is not None:
+        place = jnp.clip((angle(focus[0]) - first) / (last - first), 0, 1)
+        shares = lax.stop_gradient(stretched(0.0, 1.0, place, focus[1], cells))
+    return jnp.sinh(first + (last - first) * shares) * core + centre
 
 
 def _neighbours(
@@ -30,6 +45,14 @@ def _neighbours(
     gaps = jnp.where(same, 1.0, near[..., :, None] - near[..., None, :])
     ratios = jnp.where(same, 1.0, (x[..., None] - near)[..., None, :] / gaps)
     return places, functools.reduce(jnp.multiply, jnp.unstack(ratios, axis=-1))
+
+
+def even_neighbours(x: Float[Array, ""], nodes: int) -> tuple[Array, Float[Array, "4"]]:
+    """For even nodes from 0 to 1: the first of the four around `x`, and their Lagrange weights."""
+    place = x * (nodes - 1)
+    first = jnp.clip(jnp.floor(lax.stop_gradient(place)) - 1, 0, nodes - 4)
+    a, b, c, d = (place - first - i for i in range(4))
+    return first.astype(int), jnp.stack([-b * c * d, 3 * a * c * d, -3 * a * b * d, a * b * c]) / 6
 
 
 def read_at(

@@ -1,5 +1,6 @@
 """The price, as a European's plus the gain from exercising beyond the boundary."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -61,6 +62,9 @@ class FixedPoint(Engine[American, LognormalModel]):
         earned, forgone = _as_a_put(contract, market.rate, market.dividend)
         return ~((forgone < earned) & (earned < 0))
 
+    def refined(self, model: Model) -> "FixedPoint | None":
+        return dataclasses.replace(self, nodes=2 * self.nodes) if self.nodes <= 24 else None
+
     def shares_work(self, contract: American) -> bool:
         return False
 
@@ -68,7 +72,8 @@ class FixedPoint(Engine[American, LognormalModel]):
         self, contract: American, model: LognormalModel, market: Market, prepared: None
     ) -> Result:
         time, vol = contract.maturity, model.average_vol(contract.maturity)
-        rate, dividend = (x * time for x in _as_a_put(contract, market.rate, market.dividend))
+        earned, forgone = _as_a_put(contract, market.rate, market.dividend)
+        rate, dividend = earned * time, forgone * time
         strike, spot = _as_a_put(contract, contract.strike, market.spot)
         early = (rate >= 0) & (jnp.maximum(rate, -dividend) > _LEAST_GAIN)
         deviation = jnp.sqrt(vol**2 * time + _LEAST_DEVIATION**2)
@@ -79,7 +84,9 @@ class FixedPoint(Engine[American, LognormalModel]):
         premium, rough = _premium(put, depths, height)
         european = black(European(contract.strike, time, contract.call), model, market)
         held = european.value + jnp.where(early, strike * clipped(premium, 0.0), 0.0)
-        exercised = early & (height <= -depths[-1]) & (strike > spot)
+        # With no time left, the boundary is where waiting would lose as much as it gains.
+        expiring = (earned * strike > forgone * spot) & (held <= strike - spot + european.error)
+        exercised = jnp.where(early, height <= -depths[-1], expiring) & (strike > spot)
         value = jnp.where(exercised, strike - spot, clipped(held, strike - spot))
         reached = jnp.minimum(2 * upper_tail((height + jnp.minimum(put.drift(), 0)) / put.vol), 1)
         error = european.error + early * strike * (

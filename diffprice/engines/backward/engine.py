@@ -78,7 +78,10 @@ class BackwardEngine(Engine[Any, Any]):
         if isinstance(contract, Inductive):
             value, error = _settled(contract, market, value, plain), error * (contract.maturity > 0)
         size = contract.size(market.spot)
-        return Result.judged(clipped(value, 0.0), error + 1e-13 * size, self.tolerance * size)
+        if contract.never_negative():
+            # The grid is wrong by at least as much as it falls below 0.
+            value, error = clipped(value, 0.0), jnp.maximum(error, -lax.stop_gradient(value))
+        return Result.judged(value, error + 1e-13 * size, self.tolerance * size)
 
 
 def stage_at(contract: Contract, market: Market, spots: Array, time: Array, blur: float) -> Stage:

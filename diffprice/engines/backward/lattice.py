@@ -104,7 +104,7 @@ class Lattice(BackwardEngine):
             )
 
         final = contract.at_maturity(stage_at(contract, market, spots, contract.maturity, blur))
-        values = repeat(back, timeline.counts.sum(), timeline.most, final)
+        values = repeat(back, timeline.done[-1], timeline.most, final)
         values = contract.today(values, stage_at(contract, market, spots, jnp.zeros(()), blur))[0]
         near = slice(reach % stride, None, stride)
         deviation = lax.stop_gradient(jnp.sqrt(square * contract.maturity))

@@ -1,5 +1,7 @@
 """From date to date in one convolution each."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -30,6 +32,8 @@ _POWERS = np.geomspace(1e-2, 1e4, 96)
 # The share of the grid at each end over which values fade out, so that they are periodic.
 _FADE = 0.04
 _BLUR = 1.2
+# The points at which a default engine stops being refined.
+_FINEST = 2**19
 
 
 class Quadrature(BackwardEngine):
@@ -53,6 +57,9 @@ class Quadrature(BackwardEngine):
             return False
         on_dates = not isinstance(contract, ExercisableAnyTime) and contract.corridor() is None
         return on_dates and contract.is_inductive(model.scale_free)
+
+    def refined(self, model: Model) -> "Quadrature | None":
+        return dataclasses.replace(self, points=4 * self.points) if self.points < _FINEST else None
 
     def estimate(self, contract: Inductive, model: StationaryModel, market: Market) -> Estimate:
         ends, escaping = _range(*lax.stop_gradient((model, contract.maturity)))

@@ -15,6 +15,7 @@ from diffprice.engines.closed_form.lognormal import mean_carry
 from diffprice.engines.pde.equation import BLUR, Equation, coupled
 from diffprice.engines.pde.mesh import Sizes, Spread, at_todays_factor
 from diffprice.engines.pde.scheme import Axis, Operator
+from diffprice.engines.pde.term_structure import TermStructure
 from diffprice.market import Market
 from diffprice.models.capabilities.diffusion import DiffusionModel
 from diffprice.numerics.nodes import blurred_step, read_at, stretched
@@ -41,10 +42,16 @@ class AverageEquation(Equation):
 
     @classmethod
     def of(
-        cls, option: Asian, model: DiffusionModel, market: Market, sizes: Sizes
+        cls,
+        option: Asian,
+        model: DiffusionModel,
+        market: Market,
+        sizes: Sizes,
+        terms: TermStructure,
     ) -> "AverageEquation":
         """Lay a grid around the kink, which is at 0."""
-        spread, geometric = Spread.of(model, market.spot, option.maturity), option.geometric > 0.5
+        spread = Spread.of(model, market.spot, option.maturity, terms.breaks)
+        geometric = option.geometric > 0.5
         whole, ratio = _to_come(option, market, jnp.zeros(()), 1.0), option.strike / market.spot
         typical = jnp.exp(mean_carry(option, market))
         start = jnp.where(geometric, typical / ratio - 1, whole - ratio)
@@ -66,10 +73,9 @@ class AverageEquation(Equation):
         across = spread.span and spread.span.axis(sizes.factor_points)
         return cls(option, model, market, axis, across, start, deviation)
 
-    def timeline(self, steps: int) -> Timeline:
+    def timeline(self, steps: int, terms: TermStructure) -> Timeline:
         dates = jnp.zeros(0) if self.option.dates is None else self.option.times()
-        events = jnp.concatenate([dates, self.model.breaks()])
-        return Timeline.of(self.option.maturity, events, steps, graded=False)
+        return Timeline.of(self.option.maturity, dates, steps, False, terms.breaks)
 
     def damps(self, end: _Scalar) -> Any:
         # A continuous average's kink is where nothing diffuses at first, so it needs no damping.

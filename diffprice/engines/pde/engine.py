@@ -1,5 +1,6 @@
 """The finite-difference engine."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +11,11 @@ from diffprice.contracts.induction import Inductive
 from diffprice.contracts.paths import Asian
 from diffprice.engines.backward.engine import BackwardEngine, Estimate
 from diffprice.engines.pde.average import AverageEquation
-from diffprice.engines.pde.equation import march
+from diffprice.engines.pde.equation import Equation, march
 from diffprice.engines.pde.mesh import Sizes
 from diffprice.engines.pde.rate import RateEquation
 from diffprice.engines.pde.spot import SpotEquation
+from diffprice.engines.pde.term_structure import TermStructure
 from diffprice.fields import TOLERANCE, Numbers, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import Model
@@ -21,12 +23,19 @@ from diffprice.models.capabilities.diffusion import DiffusionModel, ShortRateMod
 
 # Points and steps: where a step is one tridiagonal system, and where it is more.
 _PLAIN, _COSTLY = (800, 200), (240, 80)
+# A default engine is refined by this factor, which cuts its error to a sixth. Doubling would often
+# be needed twice, at four times the cost.
+_REFINEMENT = 2.5
+# The points at which it stops: after three refinements, or two.
+_FINEST_PLAIN, _FINEST_COSTLY = 12_500, 1500
 
 
 class PDE(BackwardEngine):
     """Finite differences of second order on a stretched grid, extrapolated from two of them.
 
-    The error is the gap between the two, so the extrapolated value is usually far better.
+    The error is the gap between the two, so the extrapolated value is usually far better. Steps
+    land on every date and every break of the model. Under a local volatility, the error also counts
+    any variance that the steps of both grids miss.
 
     Args:
         points: Cells for the underlying on the finer grid: by default 800, or 240 with a factor or
@@ -61,17 +70,34 @@ class PDE(BackwardEngine):
             isinstance(contract, Inductive) and contract.is_inductive(False)
         )
 
+    def refined(self, model: Model) -> "PDE | None":
+        points, steps = self._sizes(model)
+        if points >= (_FINEST_COSTLY if _is_costly(model) else _FINEST_PLAIN):
+            return None
+        sizes = {"points": points, "steps": steps, "factor_points": self.factor_points}
+        return dataclasses.replace(self, **{k: round(_REFINEMENT * n) for k, n in sizes.items()})
+
     def estimate(self, contract: Contract, model: Model, market: Market) -> Estimate:
-        costly = isinstance(model, DiffusionModel) and (model.factor() or model.price_jumps())
-        points, steps = _COSTLY if costly else _PLAIN
-        points, steps = (self.points or points) // 2, (self.steps or steps) // 2
+        points, steps = (count // 2 for count in self._sizes(model))
+        terms = TermStructure.of(model, market, contract.maturity, steps)
 
-        def on_grid(factor: int) -> Any:
+        def on_grid(factor: int) -> Equation:
             sizes = Sizes(factor * points, factor * (self.factor_points // 2))
-            equation = _formulation(contract, model).of(contract, model, market, sizes)
-            return march(equation, equation.timeline(steps).refined(factor))
+            return _formulation(contract, model).of(contract, model, market, sizes, terms)
 
-        return Estimate.extrapolated(on_grid(1), on_grid(2), order=2)
+        equations = on_grid(1), on_grid(2)
+        timeline = equations[0].timeline(steps, terms)
+        coarse, fine = march(equations[0], timeline), march(equations[1], timeline.refined(2))
+        best = Estimate.extrapolated(coarse, fine, order=2)
+        return best._replace(error=best.error + terms.missed(timeline, fine))
+
+    def _sizes(self, model: Model) -> tuple[int, int]:
+        points, steps = _COSTLY if _is_costly(model) else _PLAIN
+        return self.points or points, self.steps or steps
+
+
+def _is_costly(model: Model) -> bool:
+    return isinstance(model, DiffusionModel) and bool(model.factor() or model.price_jumps())
 
 
 def _formulation(contract: Contract, model: Model) -> Any:

@@ -14,6 +14,7 @@ from diffprice.engines.backward.timeline import Timeline
 from diffprice.engines.pde import scheme
 from diffprice.engines.pde.obstacle import Obstacle
 from diffprice.engines.pde.scheme import Axis, Operator
+from diffprice.engines.pde.term_structure import TermStructure
 from diffprice.numerics.loops import repeat
 
 _Scalar = Float[Array, ""]
@@ -26,8 +27,8 @@ class Equation(eqx.Module):
     """One option's equation, in whichever variable makes it Markov."""
 
     @abc.abstractmethod
-    def timeline(self, steps: int) -> Timeline:
-        """Steps that land on its events."""
+    def timeline(self, steps: int, terms: TermStructure) -> Timeline:
+        """Steps that land on its events, and on the model's breaks."""
 
     @abc.abstractmethod
     def final(self) -> Values:
@@ -78,7 +79,7 @@ def march(equation: Equation, timeline: Timeline) -> Probed:
     final, last = equation.final(), None
     if equation.floor(jnp.zeros(())) is not None:
         last = jnp.zeros(final.shape, bool), jnp.zeros(final.shape)
-    return equation.today(repeat(back, timeline.counts.sum(), timeline.most, (final, last))[0])
+    return equation.today(repeat(back, timeline.done[-1], timeline.most, (final, last))[0])
 
 
 def coupled(

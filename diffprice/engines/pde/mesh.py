@@ -32,27 +32,45 @@ class Sizes(NamedTuple):
     factor_points: int
 
 
+def _samples(time: _Scalar, breaks: Float[Array, " breaks"]) -> tuple[Array, Array]:
+    """Times that miss no piece between breaks, and the length that each stands for."""
+    edges = jnp.concatenate([jnp.zeros(1), jnp.sort(jnp.clip(breaks, 0, time)), time[None]])
+    lengths = jnp.diff(edges)
+    times = (edges[:-1, None] + lengths[:, None] * _SHARES[None]).ravel()
+    lengths = jnp.repeat(lengths / len(_SHARES), len(_SHARES))
+    # A piece of no length must not show coefficients from outside the option's life.
+    return jnp.where(lengths > 0, times, times[jnp.argmax(lengths)]), lengths
+
+
 class Span(NamedTuple):
     """Where a factor is today, where it tends to, and the ends that hold nearly all its paths."""
 
     today: _Scalar
     means: Float[Array, " times"]
+    weights: Float[Array, " times"]
+    """The share of the time that each of those stands for."""
     low: _Scalar
     high: _Scalar
 
     @classmethod
-    def of(cls, dynamics: Callable[[Array, Array], Any], factor: Factor, time: _Scalar) -> "Span":
+    def of(
+        cls,
+        dynamics: Callable[[Array, Array], Any],
+        factor: Factor,
+        time: _Scalar,
+        breaks: Float[Array, " breaks"],
+    ) -> "Span":
         """`dynamics(level, time)` gives the drift, which is affine, and the variance."""
-        times, dt = time * _SHARES, time / len(_SHARES)
+        times, lengths = _samples(time, breaks)
 
-        def advance(state: tuple[Array, Array], when: Array) -> tuple[Any, tuple[Array, Array]]:
-            mean, memory = state
+        def advance(state: tuple[Array, Array], sample: Any) -> tuple[Any, tuple[Array, Array]]:
+            (mean, memory), (when, dt) = state, sample
             (drift, _), (pull, _) = jax.jvp(lambda y: dynamics(y, when), (mean,), (jnp.ones(()),))
             memory = memory * jnp.exp(2 * pull * dt) + dt * decay_share(-2 * pull * dt)
             return ((after := mean + drift * dt * decay_share(-pull * dt)), memory), (after, memory)
 
         today = jnp.asarray(factor.today, float)
-        means, memories = lax.scan(advance, (today, jnp.zeros(())), times)[1]
+        means, memories = lax.scan(advance, (today, jnp.zeros(())), (times, lengths))[1]
         stride = np.array([-1, 1]) * _FACTOR_REACH * jnp.sqrt(memories.max()) / 32
 
         def outwards(_: int, ends: Array) -> Array:
@@ -62,13 +80,19 @@ class Span(NamedTuple):
         visited = jnp.append(means, today)
         pad = 0.02 * jnp.abs(visited).max() + 0.1 * jnp.ptp(visited) + 1e-6
         start = jnp.stack([visited.min() - pad, visited.max() + pad])
-        return cls(today, visited, *lax.fori_loop(0, 32, outwards, jnp.clip(start, *factor[1:])))
+        weights = jnp.append(lengths, time / len(_SHARES)) + 1e-30
+        return cls(
+            today,
+            visited,
+            weights / weights.sum(),
+            *lax.fori_loop(0, 32, outwards, jnp.clip(start, *factor[1:])),
+        )
 
     def axis(self, cells: int) -> Axis:
         """Nodes that crowd at the lower end, where the one-sided difference is of first order."""
         centre, usual, top = (
             jnp.sqrt(jnp.maximum(x - self.low, 0))
-            for x in (self.today, self.means.mean(), self.high)
+            for x in (self.today, self.weights @ self.means, self.high)
         )
         roots = stretched(0.0, top, centre, 0.6 * jnp.maximum(centre, usual) + 0.01 * top, cells)
         return Axis.of(self.low + roots**2)
@@ -84,21 +108,27 @@ class Spread(NamedTuple):
     span: Span | None
 
     @classmethod
-    def of(cls, model: DiffusionModel, spot: _Scalar, time: _Scalar) -> "Spread":
+    def of(
+        cls, model: DiffusionModel, spot: _Scalar, time: _Scalar, breaks: Float[Array, " breaks"]
+    ) -> "Spread":
         """With no derivatives: a grid stays where it is as the inputs move."""
-        model, spot, time = lax.stop_gradient((model, spot, time))
-        span, usual, extreme = None, jnp.zeros(1), jnp.zeros(1)
+        model, spot, time, breaks = lax.stop_gradient((model, spot, time, breaks))
+        span, usual, weights, extreme = None, jnp.zeros(1), jnp.ones(1), jnp.zeros(1)
+        times, lengths = _samples(time, breaks)
         if (factor := model.factor()) is not None:
-            span = Span.of(lambda y, when: model.coefficients(spot, y, when)[1:3], factor, time)
-            usual, extreme = span.means, jnp.stack([span.low, span.high])
+            span = Span.of(
+                lambda y, when: model.coefficients(spot, y, when)[1:3], factor, time, breaks
+            )
+            usual, weights, extreme = span.means, span.weights, jnp.stack([span.low, span.high])
 
         def variances(spots: Array, factors: Array) -> Array:
             def at(when: Array) -> Array:
-                return model.coefficients(spots[None], factors[:, None], when).variance
+                found = model.coefficients(spots[None], factors[:, None], when).variance
+                return jnp.broadcast_to(found, (len(factors), len(spots)))
 
-            return time * jax.vmap(at)(time * _SHARES).mean(axis=0)
+            return jnp.tensordot(lengths, jax.vmap(at)(times), 1)
 
-        typical = variances(spot[None], usual).mean()
+        typical = weights @ variances(spot[None], usual)[:, 0]
         wild = variances(spot * jnp.exp(jnp.sqrt(typical) * np.array([-3, 3])), extreme).max()
         typical += 0.01 * jnp.minimum(wild, 4 * typical + 1e-2 * wild) * (span is not None)
         jumps = model.price_jumps()

@@ -12,6 +12,7 @@ from diffprice.engines.backward.timeline import Timeline
 from diffprice.engines.pde.equation import BLUR, Equation
 from diffprice.engines.pde.mesh import Sizes, Span
 from diffprice.engines.pde.scheme import Axis, Operator
+from diffprice.engines.pde.term_structure import TermStructure
 from diffprice.market import Market
 from diffprice.models.capabilities.diffusion import Factor, ShortRateModel
 from diffprice.numerics.nodes import blurred_step, read_at
@@ -29,16 +30,23 @@ class RateEquation(Equation):
 
     @classmethod
     def of(
-        cls, option: BondOption, model: ShortRateModel, market: Market, sizes: Sizes
+        cls,
+        option: BondOption,
+        model: ShortRateModel,
+        market: Market,
+        sizes: Sizes,
+        terms: TermStructure,
     ) -> "RateEquation":
         """Lay a grid that holds nearly every path."""
         rate = jnp.asarray(market.rate)
         still, today, time = lax.stop_gradient((model, rate, option.maturity))
-        span = Span.of(lambda level, _: still.rate_coefficients(level), Factor(today, 0.0), time)
+        span = Span.of(
+            lambda level, _: still.rate_coefficients(level), Factor(today, 0.0), time, terms.breaks
+        )
         return cls(option, model, rate, span.axis(sizes.points))
 
-    def timeline(self, steps: int) -> Timeline:
-        return Timeline.of(self.option.maturity, jnp.zeros(0), steps, graded=True)
+    def timeline(self, steps: int, terms: TermStructure) -> Timeline:
+        return Timeline.of(self.option.maturity, jnp.zeros(0), steps, True, terms.breaks)
 
     def final(self) -> Values:
         constant, loading = self.model.bond_exponent(self.option.times - self.option.maturity)

@@ -15,7 +15,8 @@ from diffprice.engines.backward.timeline import Timeline
 from diffprice.engines.pde.equation import BLUR, Equation, coupled
 from diffprice.engines.pde.mesh import FURTHEST, Sizes, Spread, at_todays_factor
 from diffprice.engines.pde.scheme import Axis, Operator
-from diffprice.market import Market
+from diffprice.engines.pde.term_structure import TermStructure
+from diffprice.market import Curve, Market, same_time
 from diffprice.models.capabilities.diffusion import DiffusionModel
 from diffprice.numerics.nodes import read_at, stretched
 
@@ -24,6 +25,14 @@ _Scalar = Float[Array, ""]
 # An exercise boundary stays put, and so do the nodes, until the carry is this many deviations.
 _MOST_DRIFT = 3.0
 _SIDES = np.array([-1, 1])
+# Nodes crowd at the spot if the deviation up to the first event is below the larger of these shares
+# of the whole. The smaller stands for three seconds in a year, and keeps rounding out of gamma.
+_SOON, _SOONEST = 0.1, 3e-4
+# Steps land where a forward rate jumps by more than this over the maturity, as it does for a
+# dividend that is given as a yield.
+_SHARP_TURN = 0.1
+# A step of no length, on a break, takes the coefficients from before it: theta moves it that way.
+_JUST_BEFORE = 1 - 1e-11
 
 
 class SpotEquation(Equation):
@@ -46,10 +55,15 @@ class SpotEquation(Equation):
 
     @classmethod
     def of(
-        cls, contract: Inductive, model: DiffusionModel, market: Market, sizes: Sizes
+        cls,
+        contract: Inductive,
+        model: DiffusionModel,
+        market: Market,
+        sizes: Sizes,
+        terms: TermStructure,
     ) -> "SpotEquation":
         """Lay a grid that holds the spot and the strike, and ends on any barrier."""
-        spread = Spread.of(model, market.spot, contract.maturity)
+        spread = Spread.of(model, market.spot, contract.maturity, terms.breaks)
         barriers = jnp.log(
             jnp.stack(contract.corridor() or (0.0, jnp.inf)) / lax.stop_gradient(market.spot)
         )
@@ -59,7 +73,9 @@ class SpotEquation(Equation):
         ends = jnp.where(absorbs & (_SIDES * barriers > 0), barriers, ends)
         near = jnp.clip(near, *lax.stop_gradient(ends))
         core = 0.7 * spread.deviation + 0.5 * abs(near)
-        levels = stretched(ends[0], ends[1], 0.5 * near, core, sizes.points)
+        levels = stretched(
+            ends[0], ends[1], 0.5 * near, core, sizes.points, _focus(contract, market)
+        )
         nodes = lax.stop_gradient(market.spot) * jnp.exp(levels)
 
         jumps = model.price_jumps()
@@ -75,10 +91,14 @@ class SpotEquation(Equation):
             jumps and nodes[None] * jumps.excess(nodes[:, None] / nodes[None]),
         )
 
-    def timeline(self, steps: int) -> Timeline:
-        # A date on which cash is paid sees the price after the drop.
-        events = self._cash()[0], self.model.breaks(), self.contract.decision_times()
-        return Timeline.of(self.contract.maturity, jnp.concatenate(events), steps, graded=True)
+    def timeline(self, steps: int, terms: TermStructure) -> Timeline:
+        maturity, breaks = self.contract.maturity, [terms.breaks]
+        curves = [x for x in (self.market.rate, self.market.dividend) if isinstance(x, Curve)]
+        for curve in curves * self._is_continuous():
+            sharp = jnp.abs(jnp.diff(curve.forward_rates())) * maturity > _SHARP_TURN
+            breaks.append(jnp.where(sharp, curve.times, jnp.inf))
+        events = _events(self.contract, self.market)
+        return Timeline.of(maturity, events, steps, True, jnp.concatenate(breaks), terms.clock())
 
     def final(self) -> Values:
         values = self.contract.at_maturity(self._stage(self.contract.maturity))
@@ -86,7 +106,7 @@ class SpotEquation(Equation):
         return self._alive(jnp.broadcast_to(values, (*values.shape[:-2], rows, values.shape[-1])))
 
     def operator(self, begin: _Scalar, end: _Scalar) -> Operator:
-        dt, middle, across = end - begin, 0.5 * (begin + end), self.factor_axis
+        dt, middle, across = end - begin, 0.5 * (begin + end) * _JUST_BEFORE, self.factor_axis
         factors = jnp.zeros((1, 1)) if across is None else across.nodes[:, None]
         terms = self.model.coefficients(self._spots(middle)[None], factors, middle)
         drift = (1 - self.share) * (self.market.carry(end) - self.market.carry(begin))
@@ -99,10 +119,7 @@ class SpotEquation(Equation):
             factor, mixed = coupled(self.axis, across, own, dt * terms.covariance * x)
             explicit.append(mixed)
         along = self.axis.generator(drift * x, dt * terms.variance * x * x)
-        rings = (
-            isinstance(self.contract, ExercisableAnyTime) or self.contract.corridor() is not None
-        )
-        return Operator(along, factor, tuple(explicit), rings)
+        return Operator(along, factor, tuple(explicit), rings=self._is_continuous())
 
     def floor(self, time: _Scalar) -> Any:
         if not isinstance(self.contract, ExercisableAnyTime):
@@ -111,10 +128,10 @@ class SpotEquation(Equation):
         return self.market.discount(time) * paid[None]
 
     def on_event(self, values: Values, event: Int[Array, ""], time: _Scalar) -> Values:
-        (times, amounts), stage = self._cash(), self._stage(time)
-        date = event - len(times) - len(self.model.breaks())
-        if len(times):
-            paid = (event < len(times)) & (times[event] <= self.contract.maturity)
+        amounts, stage = _cash(self.contract, self.market)[1], self._stage(time)
+        date = event - len(amounts)
+        if len(amounts):
+            paid = date < 0
             values = self._before_drop(values, stage, jnp.where(paid, amounts[event], 0.0))
             if isinstance(self.contract, ExercisableAnyTime):
                 exercised = stage.larger(values, self.floor(time))
@@ -138,9 +155,9 @@ class SpotEquation(Equation):
     def _stage(self, time: _Scalar) -> Stage:
         return stage_at(self.contract, self.market, self._spots(time), time, BLUR)
 
-    def _cash(self) -> tuple[Array, Array]:
-        cash = self.market.cash
-        return (jnp.zeros(0), jnp.zeros(0)) if cash is None else (cash.times, cash.amounts)
+    def _is_continuous(self) -> bool:
+        """Whether exercise or a barrier applies between the dates."""
+        return isinstance(self.contract, ExercisableAnyTime) or self.contract.corridor() is not None
 
     def _alive(self, values: Values) -> Values:
         """With 0 on each barrier."""
@@ -174,6 +191,36 @@ class SpotEquation(Equation):
             return self._alive(expected * (line + jnp.dot(kinks, self.excesses) - values))  # pyright: ignore[reportArgumentType]
 
         return term
+
+
+def _cash(contract: Inductive, market: Market) -> tuple[Array, Array]:
+    """The times and amounts of the drops. A dividend that makes none has an infinite time."""
+    cash, maturity = market.cash, contract.maturity
+    if cash is None or not len(cash.times):
+        return jnp.zeros(0), jnp.zeros(0)
+    # One that misses a date by rounding alone is moved onto it.
+    dates = jnp.append(contract.decision_times(), maturity)[None]
+    date = jnp.where(same_time(cash.times[:, None], dates), dates, jnp.inf).min(axis=1)
+    times = cash.times + lax.stop_gradient(jnp.where(date < jnp.inf, date - cash.times, 0.0))
+    # Those at one time make one drop, so that exercise before it is decided once.
+    first = jnp.argmax(same_time(times[:, None], times[None]), axis=1)
+    drops = cash.paid_by(maturity) & (first == jnp.arange(len(times)))
+    return jnp.where(drops, times, jnp.inf), jnp.zeros(len(times)).at[first].add(cash.amounts)
+
+
+def _events(contract: Inductive, market: Market) -> Float[Array, " events"]:
+    """In this order, a date on which cash is paid sees the price after the drop."""
+    return jnp.append(_cash(contract, market)[0], contract.decision_times())
+
+
+def _focus(contract: Inductive, market: Market) -> tuple[float, Array] | None:
+    """Where nodes crowd, and how tightly, if an event is so near that its kink stays sharp."""
+    events, maturity = lax.stop_gradient((_events(contract, market), contract.maturity))
+    if not len(events):
+        return None
+    first = jnp.where(events > 0, events, jnp.inf).min() / (maturity + 1e-300)
+    ratio = jnp.clip(jnp.sqrt(first), _SOONEST, 0.999 * _SOON)
+    return 0.0, ratio / (1 - ratio / _SOON)
 
 
 def _extent(

@@ -128,6 +128,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
         """
         if not self.serves(contract, model):
             raise ValueError(f"Expansion cannot price {type(contract).__name__} under {model}.")
+        market = market.until(contract.maturity)
         if not self.covers(contract, model, market):
             raise ValueError("Expansion cannot price in a market with cash dividends.")
         if (

@@ -60,10 +60,6 @@ class DiffusionModel(Model):
         """The jumps, if there are any."""
         return None
 
-    def breaks(self) -> Float[Array, " times"]:
-        """The times at which the coefficients jump."""
-        return jnp.zeros(0)
-
 
 class ElasticModel(Model):
     """Capability: the diffusion term is a power of the underlying."""

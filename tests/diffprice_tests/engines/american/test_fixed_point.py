@@ -59,6 +59,18 @@ def test_at_the_edges():
     assert np.isfinite(jax.tree.leaves(greeks)).all()
 
 
+def test_theta_at_maturity_is_0_where_waiting_would_lose():
+    rows_and_thetas = [
+        ((100, 0, 0, 0.2, 95, 0.05, 0), 0),
+        ((100, 1e-12, 0, 0.2, 95, 0.05, 0), 0),
+        ((100, 0, 1, 0.2, 105, 0.01, 0.05), 0),
+        ((100, 0, 0, 0.2, 95, 0.01, 0.05), 0.01 * 100 - 0.05 * 95),
+        ((100, 0, 1, 0.2, 105, 0.05, 0), -0.05 * 100),
+    ]
+    rows, thetas = zip(*rows_and_thetas, strict=True)
+    assert_allclose(dp.greeks(*book(rows)).theta[: len(rows)], thetas, atol=1e-9)
+
+
 def test_greeks_match_differences_of_quantlib():
     spot, vol, rate, dividend = exotics.SPOT, exotics.VOL, exotics.RATE, exotics.DIVIDEND
     terms = [(85, False), (60, True)]

@@ -10,6 +10,8 @@ from exotics import DIVIDEND, MATURITY, RATE, SPOT, VOL
 from numpy.testing import assert_allclose
 
 import diffprice as dp
+from diffprice.contracts.induction import Inductive
+from diffprice.fields import POSITIVE, field
 
 MODEL, MARKET = dp.BlackScholes(VOL), dp.Market(SPOT, RATE, DIVIDEND)
 DATES = [0.2, 0.5, 0.6, 1.0]
@@ -111,3 +113,18 @@ def test_limits_have_finite_greeks(vol, maturity):
 def test_a_grid_that_is_too_coarse_says_so():
     with pytest.raises(dp.PricingError, match="finer grid"):
         dp.price(BARRIER[0], MODEL, MARKET, dp.Quadrature(512, tolerance=1e-9))
+
+
+class Forward(Inductive):
+    strike: float = field(POSITIVE)
+    maturity: float = field(POSITIVE)
+
+    def at_maturity(self, stage):
+        return stage.discount * (stage.spots - self.strike)
+
+
+@pytest.mark.slow
+def test_a_liability_is_not_floored_at_0():
+    fair = MARKET.forward(1.0)
+    found = dp.price(Forward(fair + np.array([20, 1e-4]), 1.0), MODEL, MARKET, dp.PDE(100, 16))
+    assert_allclose(found, -np.exp(-RATE) * np.array([20, 1e-4]), rtol=1e-6)

@@ -73,12 +73,22 @@ def test_an_americans_greeks_and_a_gamma_that_is_never_negative():
 
 
 def test_an_american_under_bates_against_quantlib():
-    """QuantLib's price rises by about 0.005 as its grid is refined further."""
-    engine = ql.FdBatesVanillaEngine(
-        peers.bates(HESTON + JUMPS, SPOT, RATE, DIVIDEND), 160, 100, 60
-    )
+    """QuantLib's premium for early exercise, extrapolated to a grid of no width.
+
+    It converges at first order in time, and at second order in the spot and the variance.
+    """
+    model = peers.bates(HESTON + JUMPS, SPOT, RATE, DIVIDEND)
+
+    def premium(sizes):
+        engine = ql.FdBatesVanillaEngine(model, *sizes.tolist())
+        return peers.vanilla(engine, 85, False) - peers.vanilla(engine, 85, False, american=False)
+
+    sizes = np.array([80, 100, 30])
+    coarse, doubled = premium(sizes), np.array([*map(premium, sizes + np.diag(sizes))])
+    european = peers.vanilla(ql.BatesEngine(model), 85, False, american=False)
+    expected = european + coarse + (doubled - coarse) @ [2, 4 / 3, 4 / 3]
     found = dp.price(dp.American(85.0, 1.0, False), dp.Bates(*HESTON, *JUMPS), MARKET)
-    assert found == pytest.approx(peers.vanilla(engine, 85, False) + 0.005, abs=2e-3)
+    assert found == pytest.approx(expected, abs=4e-4)
 
 
 def test_barriers_against_the_formula():
