@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from diffprice.black.inverse import black_vol
 from diffprice.contracts.exercise import American
 from diffprice.contracts.vanilla import European
+from diffprice.contracts.vetting import check_payoff
 from diffprice.engines.base import Status
 from diffprice.fields import array_module, as_float64, broadcast_shape
 from diffprice.guards import require, require_float64
@@ -35,6 +36,7 @@ def implied_vol(prices: Any, contract: European | American, market: Market) -> _
     """
     require_float64()
     require(contract, European | American, "contract", "European(strike, maturity)")
+    check_payoff(contract)
     require(market, Market, "market", "Market(spot, rate, dividend)")
     prices = as_float64(prices, "prices")
     market = market.until(contract.maturity)

@@ -10,6 +10,8 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
 from diffprice.contracts.base import Contract
+from diffprice.contracts.paths import PathPayoff
+from diffprice.contracts.vetting import check_payoff
 from diffprice.engines.base import Engine, Result, Status
 from diffprice.engines.batching import Rows, each_option
 from diffprice.engines.selection import coverage, select_engine
@@ -119,11 +121,14 @@ def pose(
     """Check a verb's arguments, choose the engine, and do its host work."""
     require_float64()
     require(contract, Contract, "contract", "European(strike, maturity)")
+    check_payoff(contract)
     require(model, Model, "model", "BlackScholes(vol)")
     require(market, Market, "market", "Market(spot, rate, dividend)")
     if engine is not None:
         require(engine, Engine, "engine", "Fourier()")
     check_assets(model, market)
+    if isinstance(contract, PathPayoff) and not isinstance(model, MultiAssetModel):
+        contract.warn_of_assets(np.shape(market.spot)[0] if np.ndim(market.spot) == 1 else 1)
     engine = select_engine(contract, model, market, engine)
     return Problem(contract, model, market, engine, engine.prepare(contract))
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from diffprice.contracts.asset_count import count_mismatch
 from diffprice.contracts.base import Contract
 from diffprice.contracts.paths import Scheduled
 from diffprice.fields import NON_NEGATIVE, POSITIVE, REAL, Numbers, check_count, field
@@ -42,9 +43,7 @@ class AllAbove(Contract):
     def check_assets(self, count: int) -> None:
         """Raise `ValueError` unless one option has a strike for each asset."""
         if len(self.strike) != count:
-            raise ValueError(
-                f"{type(self).__name__} has {len(self.strike)} strikes for {count} assets."
-            )
+            raise count_mismatch(self, len(self.strike), "strikes", count)
 
     def coupons(self) -> Coupons:
         """For one option."""

@@ -1,5 +1,6 @@
 """Contracts on the underlying's values at several dates."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -8,6 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from diffprice.contracts.asset_count import (
+    ONE_ASSET_ADVICE,
+    SHAPE_ERRORS,
+    combines_assets,
+    count_mismatch,
+    takes_several_assets,
+)
 from diffprice.contracts.base import Monitored, PathFunction, side_of
 from diffprice.contracts.induction import Inductive
 from diffprice.fields import (
@@ -110,7 +118,7 @@ class Asian(Scheduled, PathFunction):
     def basket(self, assets: int) -> Float[Array, " assets"]:
         """Each asset's weight."""
         if self.weights is not None and len(self.weights) != assets:
-            raise ValueError(f"Asian has {len(self.weights)} weights for {assets} asset(s).")
+            raise count_mismatch(self, len(self.weights), "weights", assets)
         return jnp.full(assets, 1 / assets) if self.weights is None else jnp.asarray(self.weights)
 
     def path_payoff(self, path: _Path) -> Float[Array, ""]:
@@ -139,13 +147,30 @@ class PathPayoff(Scheduled, PathFunction):
         return own | super().constraints()
 
     def path_payoff(self, path: _Path) -> Float[Array, ""]:
-        value = jnp.asarray(self.payoff(path), float)
+        try:
+            value = jnp.asarray(self.payoff(path), float)
+        except SHAPE_ERRORS as error:
+            if path.ndim > 1 or not takes_several_assets(self.payoff, len(path)):
+                raise
+            raise ValueError(
+                "PathPayoff.payoff is written for several assets, but a path has only a price for "
+                f"each date, in shape {path.shape}. {ONE_ASSET_ADVICE}"
+            ) from error
         if value.size != 1:
             raise ValueError(
                 f"PathPayoff.payoff must return one number for a path of shape {path.shape}, "
                 f"got shape {value.shape}."
             )
         return value.reshape(())
+
+    def warn_of_assets(self, spots: int) -> None:
+        """For a one-asset model with this many spots, which the payoff may take for assets."""
+        if spots > 1 and combines_assets(self.payoff, self.date_count(), spots):
+            warnings.warn(
+                f"PathPayoff.payoff combines a row of assets, but each of the {spots} spots is "
+                f"priced alone. {ONE_ASSET_ADVICE}",
+                stacklevel=4,
+            )
 
     def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
         """Its units are not known."""

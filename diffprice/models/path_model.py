@@ -22,9 +22,13 @@ class PathModel(SteppedModel, MultiAssetModel):
     """For dynamics of your own on one or more assets, priced by `MonteCarlo` or `simulate`.
 
     The state starts with `log(S / forward)` for each asset, and may go on with anything else.
-    `Market.spot` is a vector. Nothing checks that the prices are fair. Only derivatives along the
-    paths exist, so give the engine `pathwise=True`, and use first derivatives alone.
+    `Market.spot` is a vector. Nothing checks that the prices are fair. The step has no known
+    density, so only pathwise first derivatives exist. For a `PathPayoff` they need an engine with
+    `pathwise=True`, and raise `ValueError` without it. Second derivatives are NaN or infinite.
     """
+
+    is_martingale: ClassVar[bool] = False
+    has_own_noise: ClassVar[bool] = False
 
     shocks: ClassVar[int]
     """How many independent normals a step takes."""

@@ -1,4 +1,4 @@
-"""One of each model, with ordinary parameters."""
+"""One of each model and contract, with ordinary parameters."""
 
 import diffprice as dp
 
@@ -34,6 +34,25 @@ PROJECTED = [
     dp.Jacobi(0.04, 1.5, 0.05, 0.4, -0.6, 0.005, 0.3),
     dp.HullWhite(0.2, 2.0, 0.22, 0.1, 0.3, -0.5),
     dp.GarchDiffusion(0.04, 2.0, 0.05, -0.004, 0.8, 0.0),
+]
+CONTRACTS = [
+    dp.European(82.0, 1.0),
+    dp.Digital(82.0, 1.0),
+    dp.AssetOrNothing(82.0, 1.0),
+    dp.ForwardStart(1.05, 1.0, start=0.4),
+    dp.PolynomialOption([-20, -5, 0.05], 1.0),
+    dp.VarianceOption(0.04, 1.0),
+    dp.Asian(82.0, 1.0),
+    dp.Barrier(82.0, 1.0, lower=70.0),
+    dp.Lookback(82.0, 1.0),
+    dp.Bermudan(82.0, 1.0, 4),
+    dp.American(82.0, 1.0),
+    dp.Swing(82.0, 1.0, 4),
+    dp.BondOption(0.9, 1.0, [1.0], [2.0]),
+    dp.PathPayoff(sum, 1.0, 4),
+    dp.MultiDigital([80.0, 90.0], 1.0),
+    dp.AsianDigital([80.0, 90.0], 1.0, 4),
+    dp.TripleObligation([80.0, 90.0]),
 ]
 
 

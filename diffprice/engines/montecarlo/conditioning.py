@@ -17,6 +17,7 @@ from diffprice.contracts.paths import Asian
 from diffprice.contracts.vanilla import European
 from diffprice.engines.closed_form.lognormal import lognormal_payoff
 from diffprice.engines.montecarlo.derivatives import by_slopes
+from diffprice.engines.montecarlo.parity import Split, far_coefficients
 from diffprice.engines.montecarlo.paths import Returns, Sample, Table, Values, running_sum
 from diffprice.market import Market
 from diffprice.numerics.mills import upper_tail
@@ -37,16 +38,20 @@ def last_period(sample: Sample, share: float) -> tuple[Values, Values]:
     return mean + (1 - share) ** 0.5 * deviation * sample.normals[-1, 0], share * deviation**2
 
 
-def terminal(option: TerminalPayoff, sample: Sample, market: Market, share: float) -> Values:
-    """Black's formula for the last period."""
+def terminal(
+    option: TerminalPayoff, sample: Sample, market: Market, share: float, stationary: bool
+) -> Split:
+    """Black's formula for the last period. `stationary` says whether returns are independent."""
     mean, variance = last_period(sample, share)
-    if option.starts_at() is None:
-        return _expected(option, market.spot * jnp.exp(mean), variance)
-    return (
-        market.spot
-        * jnp.exp(sample.log_growth()[0, 0])
-        * _expected(option, jnp.exp(mean), variance)
-    )
+    start, slope = option.starts_at(), far_coefficients(option)[1]
+    median = (market.spot if start is None else 1.0) * jnp.exp(mean)
+    value, forwards = _expected(option, median, variance), slope * median * jnp.exp(0.5 * variance)
+    exact = slope * market.forward(option.maturity)
+    if start is None:
+        return Split(value, forwards, exact)
+    level = market.spot * jnp.exp(sample.log_growth()[0, 0])
+    rest = (market.forward(start) if stationary else level) * (value - forwards)
+    return Split(level * value, level * value - rest, exact)
 
 
 def _without_common_factor(sample: Sample) -> tuple[Table, Values]:
@@ -59,7 +64,7 @@ def _without_common_factor(sample: Sample) -> tuple[Table, Values]:
     return returns.at[0].add(-common[None]), variance
 
 
-def asian(option: Asian, sample: Sample, market: Market) -> Values:
+def asian(option: Asian, sample: Sample, market: Market) -> Split:
     """The whole path scales with its first return, so the option is Black's on the average."""
     known, weights = 0.0, np.full(len(sample.times), 1 / len(sample.times))
     if option.dates is None:  # The trapezoid rule.
@@ -80,10 +85,15 @@ def asian(option: Asian, sample: Sample, market: Market) -> Values:
     strike = option.strike - jnp.where(geometric, 0.0, today)
     positive = jnp.maximum(strike, 1e-12 * option.strike)
     value = _expected(European(positive, option.maturity, option.call), median, variance)
-    return value + option.call * (positive - strike)
+    slope = jnp.where(geometric, 0.0, option.call)
+    return Split(
+        value + option.call * (positive - strike),
+        slope * median * jnp.exp(0.5 * variance),
+        slope * weights @ market.forward(sample.times[:, None]) @ basket,
+    )
 
 
-def lookback(option: Lookback, sample: Sample, market: Market, dates: int | None) -> Values:
+def lookback(option: Lookback, sample: Sample, market: Market, dates: int | None) -> Split:
     """The extreme over the first `dates` dates, or with `None` over Brownian bridges."""
     side = option.side()
     spot, strike = market.spot, market.spot if option.strike is None else option.strike
@@ -99,9 +109,11 @@ def lookback(option: Lookback, sample: Sample, market: Market, dates: int | None
         later = Returns(mean[1:dates], deviation[1:dates], root)
         beyond = by_slopes(_beyond_on_dates, terms, later, normals[1:dates])
     value = side * (level - strike) + beyond
-    if option.strike is None:
-        value += side * spot * (1 - jnp.exp(sample.log_growth()[-1, 0]))
-    return value
+    if option.strike is not None:
+        return Split.without_forwards(value)
+    last = spot * jnp.exp(sample.log_growth()[-1, 0])
+    exact = option.call * market.forward(option.maturity)
+    return Split(value + side * (spot - last), option.call * last, exact)
 
 
 def _since_first_date(later: Table) -> Table:

@@ -7,8 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from diffprice.engines.montecarlo.paths import Returns, Table, Values
+from diffprice.numerics.autodiff import without_slope
+
+# Log returns that differ by less than this between paths are the same but for the least variance.
+_SAME = 1e-9
 
 
 def by_likelihood(
@@ -16,7 +21,9 @@ def by_likelihood(
 ) -> tuple[Values, Values]:
     """For any payoff: its values on fixed paths, and the likelihood ratio that moves instead."""
     fixed = lax.stop_gradient(returns)
-    return payoff(fixed.at(normals)), 1 + _vanishing(_ratio_less_one, returns, normals)
+    values = payoff(fixed.at(normals))
+    unknown, change = _vanishing(_likelihood_terms, (2, normals.shape[-1]), returns, normals)
+    return values + jnp.broadcast_to(unknown, values.shape), 1 + change
 
 
 def by_slopes(
@@ -28,12 +35,41 @@ def by_slopes(
     midpoint rule for that is exact to second order, and the midpoint's law enters as a likelihood
     ratio. So first derivatives are pathwise, and second ones do not lose the kinks.
     """
-    correction = _vanishing(functools.partial(_midpoint_change, payoff), terms, returns, normals)
-    return payoff(terms, lax.stop_gradient(returns).at(normals)) + correction
+    values = payoff(terms, lax.stop_gradient(returns).at(normals))
+    change = functools.partial(_midpoint_change, payoff)
+    return values + _vanishing(change, values.shape, terms, returns, normals)
 
 
-def _ratio_less_one(returns: Returns, normals: Table) -> Values:
-    return returns.ratio(lax.stop_gradient(returns), normals) - 1
+@jax.custom_jvp
+def first_order_only(values: Array) -> Array:
+    """The same values and derivatives, with second derivatives that are not finite."""
+    return values
+
+
+first_order_only.defjvps(lambda slope, values, _: slope * (1 + without_slope(values)))
+
+
+def refusing_derivatives(values: Array, message: str) -> Array:
+    """The same values. Differentiating them raises `ValueError`."""
+
+    def refuse(*_: Any) -> Any:
+        raise ValueError(message)
+
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(refuse)
+    return same(values)
+
+
+def _likelihood_terms(returns: Returns, normals: Table) -> Array:
+    """A term with no derivative if the first return has no density, and the ratio less 1.
+
+    The ratio would then multiply the noise of all else by 1e12. With no other noise, as at a
+    maturity of 0, it is a harmless finite difference.
+    """
+    noisy = jnp.ptp(lax.stop_gradient(returns).at(normals), axis=-1).max() > _SAME
+    certain = jnp.where(noisy & returns.is_certain()[0], returns.mean[0], 0.0)
+    change = returns.ratio(lax.stop_gradient(returns), normals) - 1
+    return jnp.stack([without_slope(certain).sum(axis=0), change])
 
 
 def _midpoint_change(
@@ -45,15 +81,20 @@ def _midpoint_change(
     there = middle._replace(mean=0.5 * change.mean).normals(fixed._replace(mean=0.0).at(normals))
     _, velocity = jax.jvp(lambda law: law.at(there), (middle,), (change,))
     _, slope = jax.jvp(functools.partial(payoff, terms), (drawn,), (velocity,))
-    return middle.ratio(fixed, normals) * slope
+    return jnp.broadcast_to(middle.ratio(fixed, normals), slope.shape) * slope
 
 
-def _vanishing(function: Callable[..., Values], *arguments: Any) -> Values:
+def _vanishing(function: Callable[..., Array], shape: tuple[int, ...], *arguments: Any) -> Array:
     """For a function whose value is 0: it is run only when a derivative is asked for."""
 
-    @jax.custom_jvp
-    def nothing(*arguments: Any) -> Values:
-        return jnp.zeros(arguments[-1].shape[-1])
+    def zeros(arguments: tuple[Any, ...]) -> Array:
+        # Under `vmap`, a function and its rule must be batched alike, so both read every argument.
+        firsts = [jnp.ravel(x)[0] for x in jax.tree.leaves(arguments) if jnp.size(x)]
+        return jnp.broadcast_to(jnp.where(False, lax.stop_gradient(sum(firsts)), 0.0), shape)
 
-    nothing.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    @jax.custom_jvp
+    def nothing(*arguments: Any) -> Array:
+        return zeros(arguments)
+
+    nothing.defjvp(lambda x, slopes: jax.jvp(lambda *x: function(*x) + zeros(x), x, slopes))
     return nothing(*arguments)

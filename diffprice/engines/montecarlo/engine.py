@@ -1,5 +1,6 @@
 """The Monte Carlo engine."""
 
+import dataclasses
 from typing import Any, ClassVar, get_args
 
 import equinox as eqx
@@ -8,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from diffprice.contracts.base import Contract, TerminalPayoff
 from diffprice.contracts.exercise import Bermudan
-from diffprice.contracts.paths import PathPayoff, Scheduled
+from diffprice.contracts.paths import Asian, Scheduled
 from diffprice.contracts.vanilla import European
-from diffprice.engines.base import Engine, Result, invert_prices
+from diffprice.engines.base import Engine, Result, Status, invert_prices
 from diffprice.engines.batching import (
     Layout,
     Rows,
@@ -23,7 +24,9 @@ from diffprice.engines.batching import (
     sort_maturities,
     with_fields,
 )
+from diffprice.engines.montecarlo.choice import Candidates, telling_dates
 from diffprice.engines.montecarlo.control import PolynomialControl, Polynomials
+from diffprice.engines.montecarlo.derivatives import first_order_only, refusing_derivatives
 from diffprice.engines.montecarlo.estimator import (
     ANY_ASSETS,
     ONE_ASSET,
@@ -31,16 +34,21 @@ from diffprice.engines.montecarlo.estimator import (
     Fitted,
     grid_for,
     is_continuous,
+    is_opaque,
 )
+from diffprice.engines.montecarlo.parity import is_bounded
 from diffprice.engines.montecarlo.paths import Grid, Sample, simulate_chunk
 from diffprice.engines.montecarlo.sampling import Construction, Plan, Sampler
 from diffprice.engines.montecarlo.streaming import over_chunks
+from diffprice.engines.montecarlo.tails import Summary, Tails, block_maxima, tail_index
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers, check_choice, check_count, field
 from diffprice.market import Market
-from diffprice.models.base import Model, MultiAssetModel
+from diffprice.models.base import Model, MultiAssetModel, StationaryModel
 from diffprice.models.capabilities.polynomial import PolynomialModel
 from diffprice.models.capabilities.stepping import SteppedModel
 from diffprice.numerics.symbolic import is_zero
+
+_Replicates = Float[Array, "options groups"]
 
 # Jumps are drawn on about this share of paths at least, so that a tiny rate has a derivative.
 _LEAST_JUMPS = 0.05
@@ -51,11 +59,14 @@ _TRAINING, _FEW = 2**16, 512
 class MonteCarlo(Engine[Contract, SteppedModel]):
     """Simulation. Its error is the standard error, which leaves out the bias of the time steps.
 
+    A payoff may have no variance, as a call has none once the model's second moment explodes. It
+    is then priced by put-call parity, or flagged `Status.NO_VARIANCE` if that leaves it unbounded.
+
     Args:
         key: A JAX random key, or a whole number as a seed.
         paths: At least this many are run. For Sobol points it is rounded up to a power of 2.
         steps: To maturity, shared equally among the periods between dates. Exact models need none,
-            unless the contract is watched all the time.
+            unless the contract is continuously monitored.
         sampler: `"pseudo"`, `"sobol"` or `"latin"`. The last two run 32 or more independent sets.
         control: A `PolynomialControl`.
         construction: How those two samplers build a path: `"bridge"`, `"pca"` or `"steps"`.
@@ -134,14 +145,17 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         columns = [*rows.columns, {}][:2]
         columns[0] = {name: x for name, x in columns[0].items() if name != "maturity"}
 
-        def one_expiry(columns: Any, maturity: Array) -> Array:
+        def one_expiry(columns: Any, maturity: Array) -> tuple[Array, Array]:
             parts = with_fields(contract, maturity=maturity[0]), market
             return self._replicates(model, Rows(parts, columns, maturity.shape))
 
         maturities = jnp.broadcast_to(contract.maturity, rows.shape).ravel()
         layout = Layout(rows.shape, contract.maturity.shape, prepared)
-        found = by_expiry(one_expiry, (columns, maturities), layout)
-        return Result.of_replicates(found.reshape(*rows.shape, -1))
+        found, status = by_expiry(one_expiry, (columns, maturities), layout)
+        if not model.has_own_noise:
+            found = self._pathwise_only(found, contract, model)
+        result = Result.of_replicates(found.reshape(*rows.shape, -1))
+        return dataclasses.replace(result, status=status.reshape(rows.shape))
 
     def implied_vols(
         self, option: European, model: SteppedModel, market: Market, prepared: Sorting
@@ -172,18 +186,36 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         varies = model.noises() != (0, 0) or model.factors()
         share = 1.0 if (varies and self.shift is None) or self.martingale else 0.5
         bridges = not is_zero(model.spot_variance(jnp.array(model.factors())[:, None]))
-        return Estimator(share, self.pathwise, bridges, False, polynomials)
+        # A shift makes the weights heavy where a put pays, and the correction moves a put's mean.
+        parity = model.is_martingale and self.shift is None and not self.martingale
+        stationary = isinstance(model, StationaryModel)
+        return Estimator(share, self.pathwise, bridges, stationary, parity, polynomials)
+
+    def _pathwise_only(self, replicates: Array, contract: Contract, model: Model) -> Array:
+        """For a model with no density, which leaves first derivatives of continuous payoffs."""
+        if isinstance(contract, Asian) or (self.pathwise and is_opaque(contract)):
+            return first_order_only(replicates)
+        return refusing_derivatives(
+            replicates,
+            f"{type(model).__name__} is only a step, with no density for likelihood ratios, so "
+            f"this {type(contract).__name__} has a price and no derivatives. For first "
+            "derivatives, pass MonteCarlo(key, pathwise=True) and a PathPayoff that has no jumps. "
+            "Write a digital as a narrow call spread.",
+        )
 
     def _sample(self, model: Any, grid: Grid, plan: Plan, stream: int, chunk: Array) -> Sample:
-        key, shift = self.stream(stream), lax.stop_gradient(self.shift)
-        sample = simulate_chunk(model, grid, plan, key, chunk, _LEAST_JUMPS, shift)
+        return simulate_chunk(model, grid, plan, self.stream(stream), chunk, _LEAST_JUMPS)
+
+    def _adjusted(self, sample: Sample) -> Sample:
+        """With the shift and the martingale correction, if they were asked for."""
+        sample = sample if self.shift is None else sample.shifted(self.shift)
         return sample.made_fair() if self.martingale else sample
 
     def _fitted(self, model: Any, rows: Rows, grid: Grid, estimator: Estimator) -> Fitted:
         """What each option learns from separate paths, with no derivatives."""
-        contract, zeros = rows.parts[0], jnp.zeros(rows.shape)
+        contract, zeros = rows.parts[0], jnp.zeros((*rows.shape, 2))
         learns = isinstance(contract, Bermudan) or estimator.polynomials is not None
-        weighted = model.noises() != (len(model.factors()), 0) or isinstance(contract, PathPayoff)
+        weighted = model.noises() != (len(model.factors()), 0) or is_opaque(contract)
         if not learns and not weighted:
             return Fitted(baseline=zeros)
         model, times, polynomials, parts, columns = lax.stop_gradient(
@@ -193,6 +225,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
             "pseudo", "steps", False, 1, min(self.paths, _TRAINING if learns else _FEW), 1, 1
         )
         sample = self._sample(model, grid._replace(times=times), plan, 1, jnp.array(0))
+        sample = self._adjusted(sample)
 
         def fit(option: Contract, market: Market, _: Array) -> Fitted:
             return estimator._replace(polynomials=polynomials).fit(option, sample, market)
@@ -201,22 +234,36 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         # Shifted paths that pay nothing have the largest weights, which a baseline would wake.
         return fitted if self.shift is None else fitted._replace(baseline=zeros)
 
-    def _replicates(self, model: Any, rows: Rows) -> Float[Array, "options groups"]:
-        """Independent estimates for options on the same dates."""
-        grid, (count,) = self._grid(rows.parts[0]), rows.shape
+    def _replicates(self, model: Any, rows: Rows) -> tuple[_Replicates, Int[Array, " options"]]:
+        """Independent estimates for options on the same dates, and their status."""
+        contract, grid, (count,) = rows.parts[0], self._grid(rows.parts[0]), rows.shape
         plan, estimator = self.plan(model, grid), self._estimator(model, grid.times[-1])
         fitted = self._fitted(model, rows, grid, estimator)
+        dates = telling_dates(contract, len(grid.times))
 
-        def one_chunk(chunk: Array) -> Array:
-            sample = self._sample(model, grid, plan, 0, chunk)
+        def one_chunk(chunk: Array) -> tuple[Array, Array, Summary]:
+            drawn = self._sample(model, grid, plan, 0, chunk)
+            sample = self._adjusted(drawn)
             values = rows.map(
                 lambda option, market, own: estimator.values(option, sample, market, own), fitted
             )
-            return values.reshape(count, plan.slices, -1).mean(axis=-1)
+            means = values.reshape(count, 2, plan.slices, -1).mean(axis=-1)
+            blocks = plan.blocks()
+            return means, block_maxima(values, blocks), Summary.of(drawn, dates, blocks)
 
-        means = over_chunks(one_chunk, plan.chunks, self.devices)
-        means = means.reshape(-1, plan.run, count, plan.slices).mean(axis=1)
-        return means.swapaxes(0, 1).reshape(count, -1)
+        means, maxima, summary = over_chunks(one_chunk, plan.chunks, self.devices)
+        means = means.reshape(-1, plan.run, count, 2, plan.slices).mean(axis=1)
+        both = means.transpose(1, 2, 0, 3).reshape(count, 2, -1)
+        if is_bounded(contract) and not self.martingale:
+            return both[:, 0], jnp.full(count, Status.OK.value)
+
+        tails = Tails.of(model, grid.times[np.array(dates)], summary, plan.chunks * plan.size)
+        if self.shift is not None:  # The shifted paths may reach what the drawn ones miss.
+            tails = tails._replace(falls_short=jnp.zeros_like(tails.falls_short))
+        growth = rows.map(lambda option, _, own: estimator.growth(option, own), fitted)
+        candidates = Candidates(both, lax.stop_gradient(growth), tail_index(maxima)[0], tails)
+        status = candidates.status(contract, self.martingale)
+        return candidates.better(status) if estimator.parity else (both[:, 0], status[:, 0])
 
 
 def _key_words(key: Any) -> Any:

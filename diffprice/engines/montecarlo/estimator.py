@@ -1,12 +1,14 @@
 """Which dates to simulate for a contract, and which estimator values it."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Float
 
 from diffprice.contracts.base import Contract, PathFunction, TerminalPayoff
 from diffprice.contracts.exercise import Bermudan
@@ -16,7 +18,8 @@ from diffprice.contracts.paths import Asian, Evenly
 from diffprice.engines.montecarlo import conditioning, exercise
 from diffprice.engines.montecarlo.control import Polynomials, regress
 from diffprice.engines.montecarlo.derivatives import by_likelihood, by_slopes
-from diffprice.engines.montecarlo.paths import Grid, Returns, Sample, Table, Values, running_sum
+from diffprice.engines.montecarlo.parity import Growth, Split, known_growth, probe
+from diffprice.engines.montecarlo.paths import Grid, Returns, Sample, Table, running_sum
 from diffprice.engines.montecarlo.survival import barrier
 from diffprice.market import Market
 
@@ -24,6 +27,8 @@ ONE_ASSET = TerminalPayoff | Barrier | Lookback | Bermudan
 ANY_ASSETS = PathFunction | AllAbove
 
 _FAR_EVERY, _STRETCH, _FAR_WEIGHT = 8, 2.0, 1e-2
+# Paths on which an opaque payoff's growth is read.
+_PROBES = 512
 
 
 def is_continuous(contract: Any) -> bool:
@@ -47,13 +52,22 @@ def grid_for(contract: Any, steps: int) -> Grid:
     return Grid(times, substeps)
 
 
+def is_opaque(contract: Any) -> bool:
+    """Whether nothing is known of its payoff but its values."""
+    return isinstance(contract, PathFunction) and not isinstance(contract, TerminalPayoff | Asian)
+
+
 class Fitted(NamedTuple):
     """What is learnt for one option from separate paths."""
 
+    baseline: Float[Array, "2"]
+    """Taken from the whole value and the rest before they are weighted, to quieten the weights."""
     rule: Any = None
-    baseline: Any = 0.0
-    """Taken from the values before they are weighted, which quietens the weights."""
     multiples: Any = None
+    slopes: Any = None
+    """The forwards in an opaque payoff."""
+    growth: Growth | None = None
+    """Of an opaque payoff."""
 
 
 class Estimator(NamedTuple):
@@ -64,37 +78,52 @@ class Estimator(NamedTuple):
     pathwise: bool
     bridges: bool
     """Whether the price diffuses between steps."""
-    upper: bool
-    """For a Bermudan: whether to give the dual bound."""
+    stationary: bool
+    """Whether returns are independent."""
+    parity: bool
+    """Whether forwards may be taken out of a payoff, and their exact mean added back."""
     polynomials: Polynomials | None
+    upper: bool = False
+    """For a Bermudan: whether to give the dual bound."""
 
-    def fit(self, option: Contract, sample: Sample, market: Market) -> Fitted:
+    def fit(self, option: Any, sample: Sample, market: Market) -> Fitted:
         """Learn from a sample that is used for nothing else."""
-        rule = None
+        fitted, priced = Fitted(jnp.zeros(2)), sample.in_market(market)
         if isinstance(option, Bermudan):
             learn = exercise.fit_multiple if self.upper else exercise.fit_rule
-            rule = learn(option, sample.in_market(market), market)
-        values = self._plain(option, sample.in_market(market), market, rule)[0] * sample.weight
+            fitted = fitted._replace(rule=learn(option, priced, market))
+        if is_opaque(option):
+            fitted = self._probed(option, priced, market)
+        values = self._plain(option, priced, market, fitted)[0].both() * sample.weight[None]
+        fitted = fitted._replace(baseline=values.mean(axis=-1))
         if self.polynomials is None:
-            return Fitted(rule, values.mean())
+            return fitted
         # A polynomial is free to do anything beyond its sample, so stretched paths go there too.
         returns = sample.returns
-        far = np.arange(len(values)) % _FAR_EVERY == 0
+        far = np.arange(len(sample.weight)) % _FAR_EVERY == 0
         stretch, shares = np.where(far, _STRETCH, 1.0)[None, None], np.where(far, _FAR_WEIGHT, 1.0)
         wide = sample._replace(
             returns=Returns(returns.mean * stretch, returns.deviation * stretch, returns.root)
         )
-        paid = self._plain(option, wide.in_market(market), market, rule)[0] * sample.weight
+        paid = self._plain(option, wide.in_market(market), market, fitted)[0].whole * sample.weight
         terms = self._controls(option, wide, market) * sample.weight[None]
-        return Fitted(rule, values.mean(), regress(paid, terms, shares / shares.sum()))
+        return fitted._replace(multiples=regress(paid, terms, shares / shares.sum()))
 
-    def values(self, option: Contract, sample: Sample, market: Market, fitted: Fitted) -> Values:
-        """Discounted, and unbiased in their first and second derivatives too."""
-        values, ratio = self._plain(option, sample.in_market(market), market, fitted.rule)
-        values = ratio * (values - fitted.baseline)
+    def values(
+        self, option: Contract, sample: Sample, market: Market, fitted: Fitted
+    ) -> Float[Array, "2 paths"]:
+        """Directly and by parity. They are discounted, and unbiased to the second derivatives."""
+        split, ratio = self._plain(option, sample.in_market(market), market, fitted)
+        whole, rest = (ratio * (x - y) for x, y in zip(split.both(), fitted.baseline, strict=True))
         if self.polynomials is not None:
-            values -= fitted.multiples @ self._controls(option, sample, market)
-        return market.discount(option.maturity) * (sample.weight * values + fitted.baseline)
+            whole -= fitted.multiples @ self._controls(option, sample, market)
+        direct = sample.weight * whole + fitted.baseline[0]
+        by_parity = sample.weight * rest + (fitted.baseline[1] + split.mean)
+        return market.discount(option.maturity) * jnp.stack([direct, by_parity])
+
+    def growth(self, option: Contract, fitted: Fitted) -> Growth:
+        """How fast each of those two grows with the underlying."""
+        return known_growth(option, self.stationary) if fitted.growth is None else fitted.growth
 
     def _controls(self, option: Contract, sample: Sample, market: Market) -> Array:
         assert self.polynomials is not None
@@ -103,35 +132,57 @@ class Estimator(NamedTuple):
         mean += sample.returns.at(sample.normals)[:-1, 0].sum(axis=0)
         return self.polynomials.centred(mean, variance, market.forward(sample.times[-1]))
 
-    def _plain(self, option: Any, sample: Sample, market: Market, rule: Any) -> tuple[Values, Any]:
+    def _probed(self, option: PathFunction, sample: Sample, market: Market) -> Fitted:
+        payoff = _on_table(option, jnp.ndim(market.spot) > 0)
+        forwards = market.forward(sample.times[:, None])
+        prices = jnp.reshape(market.spot, (1, -1, 1)) * jnp.exp(sample.log_growth()[..., :_PROBES])
+        slopes, growth = lax.stop_gradient(probe(payoff, forwards, prices))
+        return Fitted(jnp.zeros(2), slopes=slopes, growth=growth)
+
+    def _plain(
+        self, option: Any, sample: Sample, market: Market, fitted: Fitted
+    ) -> tuple[Split, Any]:
         """Undiscounted values, and a likelihood ratio for them."""
         match option:
             case TerminalPayoff():
-                values = conditioning.terminal(option, sample, market, self.share)
+                split = conditioning.terminal(option, sample, market, self.share, self.stationary)
             case Asian():
-                values = conditioning.asian(option, sample, market)
+                split = conditioning.asian(option, sample, market)
             case Lookback():
                 dates = option.date_count() or (None if self.bridges else len(sample.times))
-                values = conditioning.lookback(option, sample, market, dates)
+                split = conditioning.lookback(option, sample, market, dates)
             case Barrier():
-                values = barrier(option, sample, market)
+                split = barrier(option, sample, market)
             case AllAbove():
-                values = conditioning.all_above(option, sample, market)
+                split = Split.without_forwards(conditioning.all_above(option, sample, market))
             case Bermudan():
                 follow = exercise.dual_bound if self.upper else exercise.follow_rule
-                values = follow(option, sample, market, rule)
+                split = Split.without_forwards(follow(option, sample, market, fitted.rule))
             case _:
-                return self._any_function(option, sample, market)
-        return values, 1.0
+                return self._any_function(option, sample, market, fitted.slopes)
+        return split, 1.0
 
-    def _any_function(self, option: Any, sample: Sample, market: Market) -> tuple[Values, Any]:
+    def _any_function(
+        self, option: PathFunction, sample: Sample, market: Market, slopes: Array
+    ) -> tuple[Split, Any]:
         mean = sample.returns.mean.at[0].add(jnp.log(jnp.reshape(market.spot, (-1, 1))))
-        returns, several = sample.returns._replace(mean=mean), jnp.ndim(market.spot) > 0
+        returns = sample.returns._replace(mean=mean)
+        several = jnp.ndim(market.spot) > 0
 
-        def payoff(option: PathFunction, returns: Table) -> Values:
-            prices = jnp.exp(running_sum(returns))
-            return jax.vmap(option.path_payoff, -1)(prices if several else prices[:, 0])
+        def payoff(terms: tuple[PathFunction, Array], returns: Table) -> Float[Array, "2 paths"]:
+            (option, slopes), prices = terms, jnp.exp(running_sum(returns))
+            paid = jax.vmap(_on_table(option, several), -1)(prices)
+            return jnp.stack([paid, jnp.tensordot(slopes, prices, 2)])
 
+        terms, ratio = (option, slopes), 1.0
         if self.pathwise:
-            return by_slopes(payoff, option, returns, sample.normals), 1.0
-        return by_likelihood(lambda x: payoff(option, x), returns, sample.normals)
+            both = by_slopes(payoff, terms, returns, sample.normals)
+        else:
+            both, ratio = by_likelihood(lambda x: payoff(terms, x), returns, sample.normals)
+        exact = jnp.vdot(slopes, market.forward(sample.times[:, None]))
+        return Split(both[0], both[1], exact), ratio
+
+
+def _on_table(option: PathFunction, several: bool) -> Callable[[Array], Array]:
+    """The payoff of a path that has an axis for the assets, even if there is only one."""
+    return lambda path: option.path_payoff(path if several else path[:, 0])

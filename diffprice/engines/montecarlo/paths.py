@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffprice.engines.montecarlo.sampling import Plan
 from diffprice.market import Market
@@ -40,6 +40,10 @@ class Returns(NamedTuple):
         """The inverse of `at`."""
         inverse = solve_triangular(self.root, jnp.eye(len(self.root)), lower=True)
         return _times(inverse, (returns - self.mean) / self.deviation)
+
+    def is_certain(self) -> Bool[Array, "dates assets paths"]:
+        """Where a return has no noise of its own, and so no density."""
+        return self.deviation**2 < 2 * _LEAST_VARIANCE
 
     def ratio(self, fixed: "Returns", normals: Table) -> Values:
         """This law's density over the fixed one's, at the fixed one's returns."""
@@ -78,6 +82,15 @@ class Sample(NamedTuple):
         forwards = unit.forward(jnp.append(0.0, self.times)[:, None])
         growth = jnp.diff(jnp.log(forwards), axis=0)[..., None]
         return self._replace(returns=self.returns._replace(mean=self.returns.mean + growth))
+
+    def shifted(self, shift: Array) -> "Sample":
+        """With the own noise moved by so many deviations of its total, and weighted back."""
+        shift, lengths = lax.stop_gradient((shift, jnp.diff(self.times, prepend=0.0)))
+        shares = lengths / (len(self.returns.root) * lengths.sum() + 1e-300)
+        drift = shift * jnp.sqrt(shares)[:, None, None]
+        normals = self.normals + drift
+        ratio = jnp.exp(jnp.sum(drift * (0.5 * drift - normals), (0, 1)))
+        return self._replace(normals=normals, weight=self.weight * ratio)
 
     def made_fair(self) -> "Sample":
         """With the sample's mean of `exp(X)` at 1 on each date, given the period before."""
@@ -118,12 +131,8 @@ def simulate_chunk(
     key: PRNGKeyArray,
     chunk: Int[Array, ""],
     least_jumps: float = 0.0,
-    shift: Array | None = None,
 ) -> Sample:
-    """Simulate one chunk, drawing on average at least `least_jumps` of each kind on a path.
-
-    `shift` moves the price's own noise by that many deviations of its total.
-    """
+    """Simulate one chunk, drawing on average at least `least_jumps` of each kind on a path."""
     (per_step, per_period), dates = model.noises() or (0, 0), len(grid.times)
     root = model.correlation_root() if isinstance(model, MultiAssetModel) else jnp.ones((1, 1))
     substeps, (periods, parts) = grid.substeps if per_step else 1, grid.merged
@@ -150,12 +159,6 @@ def simulate_chunk(
     mean, variance, diffusion, spot_variance, ratios = lax.scan(period, today, inputs)[1]
 
     weight = lax.scan(lambda total, x: (total * x, None), jnp.ones(plan.size), ratios)[0]
-    if shift is not None:
-        drift = lax.stop_gradient(shift * jnp.sqrt(lengths / (len(root) * lengths.sum() + 1e-300)))
-        own += drift[:, None, None]
-        weight *= jnp.exp(
-            jnp.sum(drift[:, None, None] * (0.5 * drift[:, None, None] - own), (0, 1))
-        )
     returns = Returns(mean, jnp.sqrt(variance + _LEAST_VARIANCE), root)
     return Sample(grid.times, returns, own, diffusion, spot_variance, weight)
 

@@ -62,6 +62,10 @@ class Plan(NamedTuple):
             1,
         )
 
+    def blocks(self) -> int:
+        """Into how many parts a chunk is cut to judge a tail, for about `_GROUPS` in all."""
+        return max(min(math.ceil(_GROUPS / self.chunks), self.size // 4), 1)
+
     def normals(
         self, key: PRNGKeyArray, chunk: Int[Array, ""], shapes: list[tuple[int, int]]
     ) -> list[Float[Array, "steps motions paths"]]:

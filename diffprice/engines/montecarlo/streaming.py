@@ -1,7 +1,7 @@
 """Running chunks one after another, on all devices."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,15 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
+_Tree = TypeVar("_Tree")
+
 
 def over_chunks(
-    function: Callable[[Int[Array, ""]], Array], count: int, devices: Sequence[Any] | None
-) -> Array:
+    function: Callable[[Int[Array, ""]], _Tree], count: int, devices: Sequence[Any] | None
+) -> _Tree:
     """Stack `function(chunk)`. Reverse mode keeps no chunk's work, and does it again."""
 
-    def in_turn(chunks: Array) -> Array:
+    def in_turn(chunks: Array) -> _Tree:
         return lax.map(jax.checkpoint(function), chunks)  # pyright: ignore[reportPrivateImportUsage]
 
     devices = jax.devices() if devices is None else devices
@@ -26,4 +28,5 @@ def over_chunks(
     shared = jax.shard_map(in_turn, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     results = shared(jnp.arange(count + -count % len(devices)))
     # Every device gets all the chunks and sums them in order, so their number changes nothing.
-    return lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))[:count]
+    results = lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(lambda x: x[:count], results)

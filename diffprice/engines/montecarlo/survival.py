@@ -2,6 +2,9 @@
 
 Each return is drawn given that the path survives it, and the path is weighted by the chance of
 that. No path dies, so the value is smooth in every input.
+
+A down-and-out call is unbounded. Its forward is the one that is sold when the option knocks out,
+or ends out of the money. By optional stopping that has a known mean, and the rest is bounded.
 """
 
 import jax
@@ -13,6 +16,7 @@ from jaxtyping import Array
 from diffprice.contracts.base import side_of
 from diffprice.contracts.extremes import Barrier
 from diffprice.engines.closed_form.lognormal import lognormal_payoff
+from diffprice.engines.montecarlo.parity import Split
 from diffprice.engines.montecarlo.paths import Sample, Values
 from diffprice.market import Market
 from diffprice.numerics.mills import normal_quantile, upper_tail
@@ -23,7 +27,7 @@ _IMAGES = np.arange(-2.0, 3.0)[:, None]
 _TINY = 1e-100
 
 
-def barrier(option: Barrier, sample: Sample, market: Market) -> Values:
+def barrier(option: Barrier, sample: Sample, market: Market) -> Split:
     """The undiscounted value on each path. A knock-in is the vanilla less the knock-out."""
     lower, upper = (
         jnp.asarray(far) if level is None else jnp.log(level / market.spot)
@@ -40,26 +44,38 @@ def barrier(option: Barrier, sample: Sample, market: Market) -> Values:
     highs = jnp.where(last & ~call & (k < highs), k, highs)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def period(state: tuple[Values, Values], inputs: tuple[Array, ...]) -> tuple[tuple, None]:
-        (x, alive), (mean, deviation, z, diffusion, low, high) = state, inputs
-        chance, step = _truncated((low - x - mean) / deviation, (high - x - mean) / deviation, z)
-        following = x + mean + deviation * step
+    def period(state: tuple[Values, ...], inputs: tuple[Array, ...]) -> tuple[tuple, None]:
+        (x, alive, sold), (mean, deviation, z, diffusion, low, high, carry) = state, inputs
+        floor = (low - x - mean) / deviation
+        chance, step = _truncated(floor, (high - x - mean) / deviation, z)
+        following, between = x + mean + deviation * step, 1.0
         if watched is None:
-            chance *= _bridge_survival(option, x, following, diffusion + 1e-24, lower, upper)
-        return (following, alive * chance), None
+            between = _bridge_survival(option, x, following, diffusion + 1e-24, lower, upper)
+        if option.upper is None:
+            below = jnp.exp(x + mean + 0.5 * deviation**2 - carry) * upper_tail(deviation - floor)
+            sold += alive * (below + chance * (1 - between) * jnp.exp(following - carry))
+        return (following, alive * (chance * between), sold), None
 
     mean, deviation = (x[:, 0] for x in sample.returns[:2])
     alive = jnp.ones_like(mean[0]) * (watched is not None or (lower < 0) & (upper > 0))
-    inputs = mean, deviation, sample.normals[:, 0], sample.diffusion[:, 0], lows, highs
-    (x, alive), _ = lax.scan(period, (jnp.zeros_like(alive), alive), inputs)
+    carries = market.carry(sample.times)
+    inputs = mean, deviation, sample.normals[:, 0], sample.diffusion[:, 0], lows, highs, carries
+    (x, alive, sold), _ = lax.scan(period, (jnp.zeros_like(alive), alive, 1 - alive), inputs)
     out = alive * side_of(option.call) * (market.spot * jnp.exp(x) - option.strike)
+    exact, unbounded = market.forward(sample.times[-1]), float(option.upper is None)
+    stopped = unbounded * (alive * market.spot * jnp.exp(x) + sold * exact)
 
     # Half of the vanilla's variance is drawn, so that it moves with the knock-out.
     variance = jnp.sum(deviation**2, axis=0)
     drawn = jnp.sum(mean + 0.5**0.5 * deviation * sample.normals[:, 0], axis=0)
     forward = market.spot * jnp.exp(drawn + 0.25 * variance)
     vanilla = lognormal_payoff(option.vanilla(), forward, 0.5 * variance)[0]
-    return jnp.where(option.knock_in > 0.5, vanilla - out, out)
+    knock_in = option.knock_in > 0.5
+    return Split(
+        jnp.where(knock_in, vanilla - out, out),
+        option.call * jnp.where(knock_in, forward - stopped, stopped),
+        option.call * jnp.where(knock_in, 1 - unbounded, unbounded) * exact,
+    )
 
 
 def _truncated(low: Values, high: Values, z: Values) -> tuple[Values, Values]:

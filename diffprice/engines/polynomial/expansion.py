@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from diffprice.contracts.base import Contract, PathFunction, TerminalPayoff, VariancePayoff
 from diffprice.contracts.vanilla import European
+from diffprice.contracts.vetting import check_payoff
 from diffprice.engines.base import Engine, Result, Status, clipped, invert_prices, within_bounds
 from diffprice.engines.batching import Layout, Sorting, by_expiry, each_option, sort_maturities
 from diffprice.engines.polynomial.hermite import Quantity
@@ -126,6 +127,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
 
         `price` differs slightly for a payoff that grows, since it takes that part from parity.
         """
+        check_payoff(contract)
         if not self.serves(contract, model):
             raise ValueError(f"Expansion cannot price {type(contract).__name__} under {model}.")
         market = market.until(contract.maturity)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,12 @@ class Move(NamedTuple):
 
 class SteppedModel(Model):
     """Capability: it can be simulated."""
+
+    is_martingale: ClassVar[bool] = True
+    """Whether the price's mean is known to be the forward."""
+
+    has_own_noise: ClassVar[bool] = True
+    """Whether a `Move` has a variance. Likelihood ratios and conditioning both need one."""
 
     def factors(self) -> Sequence[Scalar]:
         """Today's state, after `X`."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from exotics import DIVIDEND, RATE, SPOT
 from numpy.testing import assert_allclose
-from scipy.stats import sem
+from scipy.stats import norm, poisson, sem
 
 import calibrate as cal
 import diffprice as dp
@@ -68,3 +68,49 @@ def test_a_model_of_ones_own_gives_margrabes_price_and_vega():
     low, middle, high = (exotics.black(75, 80, 2 * vol**2) for vol in (0.199, 0.2, 0.201))
     assert value == pytest.approx(middle, rel=3e-3)
     assert slope.vol == pytest.approx((high - low) / 0.002, rel=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("contract", "expected"),
+    [
+        (dp.PathPayoff(exchange, 1.0, 2), exotics.black(75, 80, 0.08)),
+        (dp.MultiDigital([80.0, 75.0], 1.0), norm.cdf(-0.1) ** 2),
+    ],
+    ids=["payoff", "digital"],
+)
+def test_a_model_with_no_density_has_a_price_and_refuses_likelihood_ratios(contract, expected):
+    market, engine = dp.Market([80.0, 75.0]), dp.MonteCarlo(0, 2**16, 2)
+    found = dp.evaluate(contract, Two(0.2), market, engine)
+    assert abs(found.value - expected) < 4 * found.error < 0.04 * expected
+    with pytest.raises(ValueError, match=r"Two is only a step.*pathwise=True"):
+        jax.grad(lambda model: dp.price(contract, model, market, engine))(Two(0.2))
+
+
+@pytest.mark.slow
+def test_a_model_with_no_density_has_first_derivatives_alone():
+    def price(spot):
+        option = dp.Asian(82.0, 1.0, 1, weights=[1.0, 0.0])
+        return 1e12 * dp.price(option, Two(0.2), dp.Market([spot, 75.0]), engine)
+
+    engine = dp.MonteCarlo(0, 2**14, 2, "sobol")
+    delta, gamma = jax.jit(lambda spot: jax.jvp(jax.grad(price), (spot,), (1.0,)))(80.0)
+    assert delta / 1e12 == pytest.approx(norm.cdf(np.log(80 / 82) / 0.2 + 0.1), rel=5e-3)
+    assert not np.isfinite(gamma)
+
+
+@pytest.mark.slow
+def test_jumps_alone_have_no_likelihood_ratio_for_the_spot():
+    @jax.jit
+    @jax.grad
+    def delta(spot, vol, maturity):
+        option = dp.PathPayoff(lambda path: jnp.maximum(path[-1] - 70, 0), maturity, 1)
+        model = dp.Merton(vol, 1.0, -0.1, 0.0)
+        return dp.price(option, model, dp.Market(spot), dp.MonteCarlo(0, 2**14))
+
+    assert not np.isfinite(delta(80.0, 0.0, 1.0))
+    assert delta(80.0, 0.2, 0.0) == pytest.approx(1, abs=0.05)
+    counts = np.arange(20)
+    growth = np.exp(1 - np.exp(-0.1) - 0.1 * counts)
+    exact = poisson(1).pmf(counts) @ (growth * norm.cdf(np.log(growth * 80 / 70) / 0.2 + 0.1))
+    assert delta(80.0, 0.2, 1.0) == pytest.approx(exact, abs=0.03)

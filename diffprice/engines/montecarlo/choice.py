@@ -1,0 +1,56 @@
+"""Choosing between an option's direct estimate and that by parity, or trusting neither."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from diffprice.contracts.base import Contract, TerminalPayoff
+from diffprice.engines.base import Status, standard_error
+from diffprice.engines.montecarlo.tails import Powers, Tails
+
+_Statuses = Int[Array, "options 2"]
+
+
+def telling_dates(contract: Contract, count: int) -> list[int]:
+    """The dates whose prices bound the two estimates, or one date for both."""
+    # What parity leaves of a forward start grows with the price at its start.
+    later = isinstance(contract, TerminalPayoff) and contract.starts_at() is not None
+    return [1, 0] if later else [count - 1]
+
+
+class Candidates(NamedTuple):
+    """Each option's two estimates, the direct one first, and what is known of their tails."""
+
+    replicates: Float[Array, "options 2 groups"]
+    growth: Powers
+    indices: Float[Array, "options 2"]
+    """Their own estimated tail indices."""
+    tails: Tails
+    """The underlying's."""
+
+    def status(self, contract: Contract, corrected: bool) -> _Statuses:
+        """Of both. `corrected` says whether the paths had the martingale correction."""
+        tails = self.tails
+        heavy = tails.are_too_heavy(self.growth, self.indices)
+        if corrected:  # Every path was scaled by the sample's mean of the underlying.
+            heavy |= tails.are_too_heavy(jnp.array([[[1.0, 0.0]]]), tails.index[None, :, 0])
+        status = jnp.where(heavy, Status.NO_VARIANCE.value, Status.OK.value)
+        if not isinstance(contract, TerminalPayoff) or max(contract.legs().tilts) <= 1:
+            return status
+        infinite = tails.lack_moment(self.growth) & (tails.times[None] > 0)
+        return jnp.where(infinite, Status.NO_MOMENT.value, status)
+
+    def better(self, status: _Statuses) -> tuple[Float[Array, "options groups"], Array]:
+        """The replicates and the status of the one to report.
+
+        Both are unbiased. Parity is noisier out of the money, so it is kept for heavy tails.
+        """
+        errors, trusted = standard_error(self.replicates, -1), status == Status.OK.value
+        heavy = self.tails.are_heavy(self.growth, self.indices)[:, 0]
+        switch = trusted[:, 1] & (~trusted[:, 0] | (heavy & (errors[:, 1] < errors[:, 0])))
+        direct, by_parity = jnp.unstack(self.replicates, axis=1)
+        return (
+            jnp.where(switch[:, None], by_parity, direct),
+            jnp.where(switch, status[:, 1], status[:, 0]),
+        )
