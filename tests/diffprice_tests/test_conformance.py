@@ -1,21 +1,27 @@
 """What every contract, model and engine must do together.
 
 Each combination is compiled anew. Every one has its value checked, and a set that covers each
-model, contract and engine has its derivatives checked too.
+model, contract and engine has its derivatives checked too. Whatever the exact engines do not serve
+is priced once here, against a value from elsewhere.
 """
 
 import dataclasses
 import itertools
-import re
-from pathlib import Path
+from collections.abc import Callable
+from typing import NamedTuple
 
 import densities
+import exotics
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracles
+import peers
 import pytest
+import QuantLib as ql
 from diffprice_tests.zoo import MODELS, PROJECTED, named
 from numpy.testing import assert_allclose
+from scipy.stats import multivariate_normal
 
 import diffprice as dp
 from diffprice.contracts.base import Contract
@@ -104,12 +110,84 @@ def scaled(part, factor):
     return dataclasses.replace(part, **{name: getattr(part, name) * factor for name in names})
 
 
+class Other(NamedTuple):
+    contract: Contract
+    model: Model
+    engine: Engine
+    expected: Callable[[], float]
+    tolerance: float
+    market: dp.Market = MARKET
+
+
+def exotic(formula):
+    return lambda: formula(SPOT, 0.25, RATE, 0.0)
+
+
+def black(maturity=1.0):
+    forward = SPOT * np.exp((RATE - DIVIDEND) * maturity)
+    return np.exp(-RATE * maturity) * exotics.black(82, forward, 0.0625 * maturity)
+
+
+def both_above():
+    distance = (np.log(np.array([80, 90]) / [82, 85]) + RATE - 0.03125) / 0.25
+    return np.exp(-RATE) * multivariate_normal(cov=[[1, 0.5], [0.5, 1]]).cdf(distance)
+
+
+def by_grid(model):
+    return lambda: dp.price(CALL, model, MARKET, dp.PDE())
+
+
+FLAT, CALL, QUARTERS = dp.BlackScholes(0.25), dp.European(82.0, 1.0), [0.25, 0.5, 0.75, 1.0]
+PAIR, SPOTS = dp.MultiBlackScholes([0.25, 0.25], [[1, 0.5], [0.5, 1]]), dp.Market([80, 90], RATE)
+SOBOL, ELASTIC = dp.MonteCarlo(0, 2**14, sampler="sobol"), dp.CEV(2.0, 0.5)
+BERMUDAN = exotic(exotics.bermudan_put(88, QUARTERS))
+
+# fmt: off
+OTHERS = [
+    Other(dp.American(88.0, 1.0, False), FLAT, dp.FixedPoint(),
+          lambda: peers.american(88.0, 1.0, False, 0.25, SPOT, RATE, DIVIDEND), 1e-6),
+    Other(dp.Bermudan(88.0, 1.0, 4, False), FLAT, dp.Quadrature(), BERMUDAN, 1e-4),
+    Other(dp.Swing(88.0, 1.0, 4, ups=0, downs=1), FLAT, dp.Quadrature(), BERMUDAN, 1e-4),
+    Other(CALL, FLAT, dp.Lattice(), black, 1e-4),
+    Other(dp.Barrier(78.0, 1.0, 65.0, 105.0, 4), FLAT, dp.PDE(),
+          exotic(exotics.barrier(78, 65, 105, QUARTERS, True)), 1e-5),
+    Other(dp.Lookback(90.0, 1.0), FLAT, dp.ClosedForm(), exotic(exotics.lookback_call(90)), 1e-9),
+    Other(CALL, FLAT, dp.Laplace(), black, 1e-7),
+    Other(CALL, dp.LocalVol(lambda spot, time: 0.25), dp.PDE(), black, 1e-5),
+    Other(CALL, ELASTIC, dp.ClosedForm(), by_grid(ELASTIC), 1e-5),
+    *(Other(CALL, model, dp.Fourier(), by_grid(model), 1e-3) for model in PROJECTED),
+    # With these parameters the variance never moves.
+    Other(dp.European(82.0, 0.02), dp.NGARCH(0.0625, 0.0, 1.0, 0.0, 0.0), dp.MonteCarlo(0, 2**18),
+          lambda: black(0.02), 6e-3),
+    # So deep in the money, it is the mean variance less the strike.
+    Other(dp.VarianceOption(1e-4, 1.0), dp.Heston(0.04, 2.0, 0.06, 0.2, -0.7), dp.Expansion(),
+          lambda: np.exp(-RATE) * (0.06 + 0.01 * np.expm1(-2.0) - 1e-4), 1e-7),
+    Other(dp.PathPayoff(lambda path: jnp.maximum(path[-1] - 82, 0), 1.0, 1), FLAT, SOBOL,
+          black, 1e-2),
+    Other(dp.MultiDigital([82.0, 85.0], 1.0), PAIR, dp.ClosedForm(), both_above, 1e-8, SPOTS),
+    Other(dp.AsianDigital([82.0, 85.0], 1.0, 1), PAIR, SOBOL, both_above, 5e-4, SPOTS),
+    # Every coupon is paid.
+    Other(dp.TripleObligation([1.0, 1.0]), PAIR, dp.MonteCarlo(0, 256),
+          lambda: np.exp(-RATE * np.array([1, 2])) @ [0.06, 1.06], 1e-12, SPOTS),
+    # Linetsky (2004), whose price lies just above the lower bound.
+    Other(dp.Asian(2.0, 1.0), dp.BlackScholes(0.5), dp.AsianApproximation(),
+          lambda: 0.3062204, 4e-4, dp.Market(2.1, RATE)),
+    Other(dp.BondOption(0.9, 1.0, [1.0], [2.0]), dp.CIR(0.1, 0.1, 0.1), dp.ClosedForm(),
+          lambda: ql.CoxIngersollRoss(RATE, 0.1, 0.1, 0.1).discountBondOption(1, 0.9, 1.0, 2.0),
+          1e-8),
+]
+# fmt: on
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", OTHERS, ids=lambda case: "-".join(map(named, case[:3])))
+def test_what_the_exact_engines_do_not_serve(case):
+    found = dp.price(case.contract, case.model, case.market, case.engine)
+    assert abs(found - case.expected()) < case.tolerance
+
+
 def test_every_public_class_is_covered():
-    covered = {type(part) for case in CASES for part in case} | set(map(type, PROJECTED))
-    # What is not exact has tests of its own, in the folders of the engines that price it.
-    folder = Path(__file__).with_name("engines")
-    tests = "".join(path.read_text() for path in folder.glob("*/test_*.py"))
-    covered |= {getattr(dp, name) for name in re.findall(r"\bdp\.(\w+)\(", tests)}
+    covered = {type(part) for case in CASES + OTHERS for part in case[:3]}
     public = [getattr(dp, name) for name in dp.__all__]
     kinds = {x for x in public if isinstance(x, type) and issubclass(x, Contract | Model | Engine)}
     assert {kind for kind in kinds if not kind.__abstractmethods__} <= covered

@@ -1,5 +1,7 @@
 """Every Greek of each path-dependent contract, within its standard error of an exact value."""
 
+import dataclasses
+
 import exotics
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ MARKET, MODEL = (
     dp.BlackScholes(exotics.VOL),
 )
 ENGINE = dp.MonteCarlo(jax.random.key(0), paths=2**15, steps=4)
+FINE = dp.MonteCarlo(0, 2**18, 4, "sobol")
 QUARTERS = [0.25, 0.5, 0.75, 1.0]
 
 
@@ -51,44 +54,51 @@ CASES = {
 }
 
 
-def assert_within_errors(found, expected, worst_share, skip=()):
-    """The errors must be small too, or anything would pass."""
-    for name in set(expected) - set(skip):
-        value, error = getattr(found, name), getattr(found.error, name)
-        assert abs(value - expected[name]) < 4 * error + 1e-4 * abs(expected[name]) + 1e-7, name
-    for name in ("price", "delta", "vega"):
-        assert getattr(found.error, name) < worst_share * abs(expected[name]), name
+# The share by which a Greek may miss. Likelihood ratios are noisier than the other estimators, and
+# the lookback's volga is the small difference of large terms.
+USUAL = 0.003
+NOISY = {"payoff that jumps": 0.01}
+NOISY_VOLGAS = {"payoff that jumps": 0.05, "floating lookback": 0.08}
+
+
+def assert_close(found, expected, share, volga_share):
+    """Each Greek is near its exact value, and its standard error accounts for the gap."""
+    for name, exact in expected.items():
+        gap, most = abs(getattr(found, name) - exact), volga_share if name == "volga" else share
+        assert gap < most * abs(exact) + 1e-7, name
+        # The references are differences, which are good to about four digits.
+        assert gap < 4 * getattr(found.error, name) + 1e-4 * abs(exact) + 1e-7, name
+        assert getattr(found.error, name) < 0.5 * most * abs(exact) + 1e-7, name
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_greeks(name):
     contract, exact = CASES[name]
-    found = dp.greeks(contract, MODEL, MARKET, ENGINE)
-    skip = ["theta"] * (name == "floating lookback")
-    assert_within_errors(
-        found, exotics.greeks(exact), 0.3 if "barrier" in name or "jumps" in name else 0.02, skip
-    )
+    expected = exotics.greeks(exact)
+    if name == "floating lookback":
+        del expected["theta"]
+    found = dp.greeks(contract, MODEL, MARKET, FINE)
+    assert_close(found, expected, NOISY.get(name, USUAL), NOISY_VOLGAS.get(name, 0.01))
 
 
-def test_the_pathwise_mode_has_a_gamma_and_is_quieter():
-    contract, exact = (
-        dp.PathPayoff(geometric_call, 1.0, QUARTERS),
-        exotics.geometric_asian(82, QUARTERS),
-    )
-    engine = dp.MonteCarlo(0, 2**15, pathwise=True)
-    assert_within_errors(dp.greeks(contract, MODEL, MARKET, engine), exotics.greeks(exact), 0.02)
+@pytest.mark.slow
+def test_the_pathwise_mode_has_second_derivatives():
+    contract = dp.PathPayoff(geometric_call, 1.0, QUARTERS)
+    found = dp.greeks(contract, MODEL, MARKET, dataclasses.replace(FINE, pathwise=True))
+    assert_close(found, exotics.greeks(exotics.geometric_asian(82, QUARTERS)), 0.03, 0.08)
 
 
+@pytest.mark.slow
 def test_plain_reverse_mode_is_right_to_second_order():
     contract, exact = CASES["payoff that jumps"]
 
     def price(spot):
-        return dp.price(contract, MODEL, dp.Market(spot, 0.05, 0.03), ENGINE)
+        return dp.price(contract, MODEL, dp.Market(spot, 0.05, 0.03), FINE)
 
-    found = dp.greeks(contract, MODEL, MARKET, ENGINE)
+    found = dp.greeks(contract, MODEL, MARKET, FINE)
     assert_allclose(jax.jit(jax.grad(jax.grad(price)))(80.0), found.gamma, rtol=1e-8)
-    assert abs(found.gamma / exotics.greeks(exact)["gamma"] - 1) < 0.2
+    assert abs(found.gamma / exotics.greeks(exact)["gamma"] - 1) < 0.01
 
 
 @pytest.mark.slow
@@ -99,15 +109,23 @@ def test_a_bermudan_lies_between_its_bounds_and_has_greeks():
         exotics.greeks(exotics.bermudan_put(88, dates)),
     )
     found, upper = (
-        dp.greeks(option, MODEL, MARKET, ENGINE),
+        dp.greeks(option, MODEL, MARKET, FINE),
         dp.upper_bound(option, MODEL, MARKET, ENGINE),
     )
     assert found.price - 3 * found.error.price < expected["price"] < upper.value + 3 * upper.error
     assert upper.value < 1.02 * expected["price"] and not np.isfinite(found.volga)
-    for name in ("price", "delta", "gamma", "vega", "vanna", "theta"):
-        gap = abs(getattr(found, name) - expected[name])
-        assert gap < 4 * getattr(found.error, name) + 0.01 * abs(expected[name]), name
-    slope = jax.grad(lambda model: dp.price(option, model, MARKET, ENGINE))(MODEL)
+    # A fitted rule is not quite the best one, which biases the Greeks more than the price.
+    shares = {
+        "price": 1e-3,
+        "delta": 5e-3,
+        "vega": 5e-3,
+        "theta": 0.03,
+        "gamma": 0.03,
+        "vanna": 0.05,
+    }
+    for name, share in shares.items():
+        assert abs(getattr(found, name) / expected[name] - 1) < share, name
+    slope = jax.grad(lambda model: dp.price(option, model, MARKET, FINE))(MODEL)
     assert_allclose(slope.vol, found.vega, rtol=1e-9)
 
 
