@@ -48,10 +48,8 @@ class Tridiagonal(NamedTuple):
         """
         *terms, pinned = jnp.broadcast_arrays(*self, pinned)
         below, above, own = (jnp.where(pinned, 0.0, share * x) for x in terms)
-        solve = lax.linalg.tridiagonal_solve
-        lower, middle, upper = -below, 1 + below + above - own, -above
-        if len(below) == 1:
-            columns = values.reshape(-1, values.shape[-1]).T
-            return solve(lower[0], middle[0], upper[0], columns).T.reshape(values.shape)
-        columns = jnp.moveaxis(values.reshape(-1, *values.shape[-2:]), 0, -1)
-        return jnp.moveaxis(solve(lower, middle, upper, columns), -1, 0).reshape(values.shape)
+        # The rows are joined into one system, as their ends have no terms beyond. JAX 0.10 would
+        # share a batch among its threads and wait for them, which hangs if they all do so at once.
+        diagonals = (x.ravel() for x in (-below, 1 + below + above - own, -above))
+        columns = values.reshape(-1, len(below) * values.shape[-1]).T
+        return lax.linalg.tridiagonal_solve(*diagonals, columns).T.reshape(values.shape)

@@ -3,6 +3,7 @@
 import jax
 import peers
 import pytest
+import QuantLib as ql
 from numpy.testing import assert_allclose
 
 import diffprice as dp
@@ -20,6 +21,17 @@ def test_a_barrier_under_heston():
     assert dp.price(*problem) == pytest.approx(6.353, abs=2e-3)
     with pytest.raises(dp.PricingError, match="finer grid"):
         dp.price(*problem, dp.PDE())
+
+
+def test_a_price_does_not_come_and_go_with_the_spot():
+    option, model = dp.Barrier(100.0, 1.0, upper=135.0), dp.Heston(0.04, 2.5, 0.04, 0.66, -0.8)
+    exercise = ql.EuropeanExercise(peers.TODAY + 365)
+    barrier = ql.BarrierOption(ql.Barrier.UpOut, 135.0, 0.0, peers.payoff(100.0, True), exercise)
+    for spot in (100.0, 99.5):
+        peer = peers.bates((0.04, 2.5, 0.04, 0.66, -0.8, 1e-12, 0.0, 0.1), spot, 0.05, 0.0)
+        barrier.setPricingEngine(ql.FdHestonBarrierEngine(peer, 100, 400, 80))
+        found = dp.price(option, model, dp.Market(spot, 0.05))
+        assert found == pytest.approx(barrier.NPV(), abs=0.01)
 
 
 def test_a_long_american_that_is_exercised_today():

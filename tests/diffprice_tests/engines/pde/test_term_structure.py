@@ -103,6 +103,13 @@ def test_derivatives_across_a_break():
     assert_allclose(jax.grad(price, (0, 1))(0.4, 1.0), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_theta_holds_the_function_still_and_shortens_the_maturity():
+    found = dp.greeks(dp.European(100.0, 1.0), ONE_STEP.model(), MARKET)
+    expected = (ONE_STEP.exact(1 - 1e-5) - ONE_STEP.exact(1 + 1e-5)) / 2e-5
+    assert found.theta == pytest.approx(expected, rel=1e-5)
+
+
 def test_simulation_does_not_pretend_to_price_a_local_volatility():
     with pytest.raises(ValueError, match=r"Engines that can: PDE\."):
         dp.price(dp.European(100.0, 1.0), ONE_DAY.model(), MARKET, dp.MonteCarlo(0))
