@@ -50,6 +50,6 @@ class Tridiagonal(NamedTuple):
         below, above, own = (jnp.where(pinned, 0.0, share * x) for x in terms)
         # The rows are joined into one system, as their ends have no terms beyond. JAX 0.10 would
         # share a batch among its threads and wait for them, which hangs if they all do so at once.
-        diagonals = (x.ravel() for x in (-below, 1 + below + above - own, -above))
+        lower, middle, upper = (x.ravel() for x in (-below, 1 + below + above - own, -above))
         columns = values.reshape(-1, len(below) * values.shape[-1]).T
-        return lax.linalg.tridiagonal_solve(*diagonals, columns).T.reshape(values.shape)
+        return lax.linalg.tridiagonal_solve(lower, middle, upper, columns).T.reshape(values.shape)

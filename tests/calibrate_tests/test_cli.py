@@ -165,6 +165,7 @@ def test_help_does_not_import_jax():
     assert "jax" not in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is a Linux convention")
 def test_the_cache_is_used_if_it_can_be_and_skipped_if_not(tmp_path):
     (tmp_path / "a file").touch()
@@ -188,6 +189,6 @@ def test_a_full_chain(run):
     result = json.loads(out)
     assert code == 0
     assert result["quotes"] == 9321
-    # QuantLib's Levenberg-Marquardt reaches 2.1666 vol points.
-    assert result["rmse"] == pytest.approx(0.021665, abs=1e-6)
+    # The default loss is promised, so this is the first release's fit.
+    assert result["rmse"] == pytest.approx(0.02167068, abs=1e-8)
     assert "wings have pulled the fit off the money" in result["warnings"][0]

@@ -191,6 +191,7 @@ def test_a_start_on_the_edge_of_the_domain_comes_back():
     assert_allclose(values(fit.model), values(TRUTH), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_expiry_gives_valid_parameters_and_a_warning():
     option = dp.European(strike := np.linspace(70, 125, 12), 0.05, strike > 100)
     prices = dp.price(option, TRUTH, MARKET)

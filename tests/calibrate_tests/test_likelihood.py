@@ -45,6 +45,7 @@ def test_the_exact_likelihood_of_cir_has_the_same_maximum():
     assert errors[2] == pytest.approx(0.1 / np.sqrt(2 * 598), rel=0.15)
 
 
+@pytest.mark.slow
 def test_seasonal_jumps_are_found():
     season = 1 + np.sin(2 * np.pi * np.arange(10_000) / 250)
     estimate = cal.sml(

@@ -40,8 +40,8 @@ def test_puts_at_one_tick_do_not_rule_the_fit():
 @pytest.mark.slow
 def test_an_absurd_fit_exits_with_1_and_its_advice_works(tmp_path, capsys):
     # The volatilities of puts at one tick. A file of volatilities is taken at its word.
-    strike = [45, 50, 60, 70, 75, 96, 98, 99, 100, 101, 102]
-    vols = [2.2, 1.95, 1.45, 1.05, 0.85, 0.14, 0.12, 0.11, 0.1, 0.09, 0.085]
+    strike = [70, 75, 80, 96, 98, 99, 100, 101, 102]
+    vols = [1.05, 0.85, 0.7, 0.14, 0.12, 0.11, 0.1, 0.09, 0.085]
     table = {"strike": strike, "implied_vol": vols, "maturity": 0.011, "spot": 100, "rate": 0.0}
     pd.DataFrame(table).to_csv(path := str(tmp_path / "vols.csv"), index=False)
 

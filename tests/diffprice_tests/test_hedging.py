@@ -62,6 +62,7 @@ def test_each_strategy_under_heston_takes_out_more_risk():
     assert risks[2] < 0.5 * risks[1]
 
 
+@pytest.mark.slow
 def test_the_costs_of_hedging_vega():
     # The first trade is nearly the whole hedge: one call, at a point of its vega.
     _, pnl, costs = hedged(HESTON, strategy="delta_vega", spread=0.01, vega_limit=5.0)

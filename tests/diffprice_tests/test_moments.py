@@ -20,6 +20,7 @@ def price_powers(model, order):
     return np.outer(np.arange(order + 1), np.eye(1 + len(model.factors()), dtype=int)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", POLYNOMIAL, ids=named)
 def test_moments_are_the_derivatives_of_an_independent_characteristic_function(model):
     z = 0.9 * np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)

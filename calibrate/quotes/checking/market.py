@@ -79,7 +79,7 @@ def check_parity(reading: Reading, near: pd.DataFrame, verdict: Verdict) -> None
     vols = near.groupby(["maturity", "strike"])["vol"]
     gaps = (vols.max() / vols.min()).transform(np.log)[vols.size() == 2]
     gaps = gaps.groupby("maturity").median()
-    verdict.record("parity forward", gaps.quantile(0.75) / _PARITY_AGREEMENT)
+    verdict.record("parity forward", float(gaps.quantile(0.75)) / _PARITY_AGREEMENT)
     if verdict.fails("parity forward") and "forward" in reading.cells:
         header = reading.cells.header("forward")
         verdict.warnings.append(

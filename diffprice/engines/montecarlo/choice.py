@@ -34,7 +34,7 @@ class Candidates(NamedTuple):
         tails = self.tails
         heavy = tails.are_too_heavy(self.growth, self.indices)
         if corrected:  # Every path was scaled by the sample's mean of the underlying.
-            heavy |= tails.are_too_heavy(jnp.array([[[1.0, 0.0]]]), tails.index[None, :, 0])
+            heavy |= tails.are_too_heavy(jnp.array([[[1.0, 0.0]]]), tails.indices[None, :, 0])
         status = jnp.where(heavy, Status.NO_VARIANCE.value, Status.OK.value)
         if not isinstance(contract, TerminalPayoff) or max(contract.legs().tilts) <= 1:
             return status

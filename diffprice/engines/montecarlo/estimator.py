@@ -92,7 +92,7 @@ class Estimator(NamedTuple):
         if isinstance(option, Bermudan):
             learn = exercise.fit_multiple if self.upper else exercise.fit_rule
             fitted = fitted._replace(rule=learn(option, priced, market))
-        if is_opaque(option):
+        elif is_opaque(option):
             fitted = self._probed(option, priced, market)
         values = self._plain(option, priced, market, fitted)[0].both() * sample.weight[None]
         fitted = fitted._replace(baseline=values.mean(axis=-1))

@@ -4,7 +4,8 @@ Each return is drawn given that the path survives it, and the path is weighted b
 that. No path dies, so the value is smooth in every input.
 
 A down-and-out call is unbounded. Its forward is the one that is sold when the option knocks out,
-or ends out of the money. By optional stopping that has a known mean, and the rest is bounded.
+or ends out of the money. By optional stopping that has a known mean, and the rest is bounded but
+for the one step in which the barrier is crossed.
 """
 
 import jax

@@ -85,7 +85,7 @@ class Tails(NamedTuple):
 
     model: SteppedModel
     times: Float[Array, " dates"]
-    index: Float[Array, "dates 2"]
+    indices: Float[Array, "dates 2"]
     relative_error: float
     falls_short: Bool[Array, " dates"]
     """Whether the paths miss part of some asset's forward."""
@@ -124,4 +124,4 @@ class Tails(NamedTuple):
     def _index_of(self, powers: Powers, own: _Indices) -> _Indices:
         # A payoff's own estimate is too high far out of the money. The underlying's is too high
         # for a payoff that stays well within its powers, such as a geometric average.
-        return jnp.minimum(jnp.where(powers > 0, powers * self.index[None], 0.0).max(axis=-1), own)
+        return jnp.minimum(jnp.where(powers > 0, powers * self.indices[None], 0.0).max(axis=-1), own)

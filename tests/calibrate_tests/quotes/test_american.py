@@ -16,6 +16,7 @@ def smile(strike):
     return 0.3 - 0.1 * np.log(strike / SPOT)
 
 
+@pytest.mark.slow
 def test_the_rate_the_forwards_and_the_vols_are_found():
     terms = itertools.product(np.arange(60.0, 150.0, 5.0), [0.25, 1.0, 2.0], [False, True])
     quotes = pd.DataFrame(terms, columns=["strike", "maturity", "call"])

@@ -214,6 +214,7 @@ def test_slipped_columns_are_not_fitted():
     assert "line 56: more cells than the header" in surface.warnings[0]
 
 
+@pytest.mark.slow
 def test_random_damage_gives_a_surface_or_a_message():
     rng = np.random.default_rng(1)
     whole = chain(days=[36, 99], strikes=[3900, 4000, 4100])

@@ -34,6 +34,7 @@ def call_and_gamma(forward, deviation):
     return np.array([call, forward * stats.norm.pdf(d) / deviation / 100**2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [1, 9, 60])
 def test_a_singular_density_has_right_prices_and_gammas(days):
     prices, gammas = mixed_over_the_clock(call_and_gamma, GAMMA, days / 365)

@@ -39,6 +39,7 @@ def hard(kind, random):
     return kind(0.04, kappa, 0.06, sigma, rho, *jumps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [dp.Heston, dp.SVCJ, dp.SteinStein])
 def test_exponents_stay_on_the_right_branch(kind):
     random, z = np.random.default_rng(0), POINTS + 1e-3 + 1e-6
@@ -67,6 +68,7 @@ def test_returns_that_start_later(model):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [model for model in AFFINE if named(model) != "SVCJ"], ids=named)
 def test_moments_are_finite_until_the_equations_blow_up(model):
     powers = np.array([-20.0, -9.0, -4.0, -2.0, -0.5, 0.5, 1.3, 3.0, 12.0, 25.0, 45.0])

@@ -61,6 +61,7 @@ def test_a_projection_that_is_too_coarse_is_flagged_or_right():
     assert (error < result.error).all() and (error[result.ok] < 1e-5 * 80).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{"sigma": 0.0}, {"kappa": 0.0}, {"rho": -1.0}, {"v0": 0.005}, {"v0": 0.3}]
 )

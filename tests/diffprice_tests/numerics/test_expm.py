@@ -53,6 +53,7 @@ def test_a_norm_out_of_reach_gives_nan(size, rate):
     assert np.isnan(chain(size)[1](rate)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [10, 60])
 def test_second_derivatives_in_every_mode_under_vmap(size):
     n, action = chain(size)

@@ -44,6 +44,7 @@ def test_gamma_variates(shape):
     assert stats.kstest(drawn, stats.gamma(shape).cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.3, 1.2, 1.3, 4.0])
 def test_the_quadratic_exponential_law_keeps_its_mean_to_second_order(spread):
     def draw(spread):

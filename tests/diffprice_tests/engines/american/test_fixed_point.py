@@ -40,6 +40,7 @@ def test_against_quantlib_within_the_error_estimate():
     assert (miss <= result.error + 1e-7).all()
 
 
+@pytest.mark.slow
 def test_at_the_edges():
     times = np.linspace(0, 20, 200_001)
     waiting = (100 * np.exp(-0.02 * times) - 90 * np.exp(-0.1 * times)).max()
@@ -59,6 +60,7 @@ def test_at_the_edges():
     assert np.isfinite(jax.tree.leaves(greeks)).all()
 
 
+@pytest.mark.slow
 def test_theta_at_maturity_is_0_where_waiting_would_lose():
     rows_and_thetas = [
         ((100, 0, 0, 0.2, 95, 0.05, 0), 0),

@@ -76,6 +76,7 @@ def test_a_swing_with_a_right_for_each_date_is_a_strip_of_straddles():
     assert dp.price(swing, model, MARKET, dp.PDE()) == pytest.approx(straddles, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_floating_lookback_by_spitzers_identity_with_its_gradient():
     problem = dp.Lookback(None, 1.0, 12, False), MODEL, MARKET
     expected = exotics.floating_lookback_put(12)(SPOT, VOL, RATE, 0)

@@ -59,6 +59,7 @@ def test_two_processes_of_two_devices_on_loopback():
             worker.kill()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_paths():
     def gradient_memory(paths):
         engine, option = dp.MonteCarlo(0, paths, 250), dp.European(100.0, 1.0)

@@ -66,7 +66,8 @@ def test_derivatives_follow_the_parity_estimate():
     ids=["asset", "forward start", "down", "up and in"],
 )
 def test_parity_for_other_calls(contract):
-    assert_right(dp.evaluate(contract, WILD, MARKET, ENGINE), dp.price(contract, WILD, MARKET), 0.3)
+    found = dp.evaluate(contract, WILD, MARKET, dp.MonteCarlo(0, 2**15))
+    assert_right(found, dp.price(contract, WILD, MARKET), 0.3)
 
 
 @pytest.mark.slow

@@ -36,6 +36,7 @@ def test_95_percent_intervals_cover_a_digitals_price_delta_and_gamma(sampler):
         assert 0.91 <= np.mean(inside) <= 0.98, name
 
 
+@pytest.mark.slow
 def test_better_sampling_gives_smaller_errors_around_the_same_price():
     def error(**settings):
         found = dp.evaluate(ASIAN, BLACK, MARKET, dp.MonteCarlo(0, 2**14, **settings))

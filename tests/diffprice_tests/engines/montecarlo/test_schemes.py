@@ -67,6 +67,7 @@ def test_every_greek_of_a_digital_under_bates():
     assert found.error.model.jump_rate < 0.5 * abs(found.model.jump_rate)
 
 
+@pytest.mark.slow
 def test_a_jump_rate_of_0_has_its_derivative():
     def replicates(rate):
         return dp.evaluate(
@@ -100,6 +101,7 @@ def test_the_forward_is_exact_with_one_step_a_year():
         assert (abs((variances**power).mean(0) - exact) < 4 * stats.sem(variances**power)).all()
 
 
+@pytest.mark.slow
 def test_the_step_bias_is_measured():
     option, engine = dp.European(100.0, 4.0), dp.MonteCarlo(5, 2**18, steps=4)
     bias, found = (

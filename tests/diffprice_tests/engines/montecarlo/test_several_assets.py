@@ -54,6 +54,7 @@ def test_cross_gammas_and_correlation_risk(contract):
     assert_allclose(2 * exact.model.correlation[0, 1], slope, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_triple_asian_digital_and_the_note():
     engine = dp.MonteCarlo(0, 2**16)
     first = dp.evaluate(

@@ -15,6 +15,7 @@ MARKET = dp.Market(SPOT, RATE, DIVIDEND)
 DATES = [0.3, 0.5, 0.9]
 
 
+@pytest.mark.slow
 def test_every_greek_of_a_geometric_average_on_the_grid():
     greeks = dp.greeks(
         dp.Asian(78.0, 1.0, DATES, True, True), dp.BlackScholes(VOL), MARKET, dp.PDE()
@@ -23,6 +24,7 @@ def test_every_greek_of_a_geometric_average_on_the_grid():
         assert getattr(greeks, name) == pytest.approx(expected, rel=3e-4), name
 
 
+@pytest.mark.slow
 def test_under_heston_against_simulation():
     option = dp.Asian([75.0, 85.0, 80.0], 1.0, 12, [0, 1, 1], [0, 0, 1])
     problem = option, dp.Heston(0.04, 2.0, 0.05, 0.6, -0.7), MARKET

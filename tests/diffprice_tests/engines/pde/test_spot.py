@@ -47,6 +47,7 @@ def test_second_order_and_an_honest_error(model):
     assert abs(fine.value - dp.price(option, model, MARKET)) < fine.error / 5
 
 
+@pytest.mark.slow
 def test_an_americans_greeks_and_a_gamma_that_is_never_negative():
     def greeks(strike, maturity, vol, *market):
         return dp.greeks(
@@ -72,6 +73,7 @@ def test_an_americans_greeks_and_a_gamma_that_is_never_negative():
     assert np.isfinite(jax.tree.leaves(greeks(40.0, 0.0, 0.2, 36.0, 0.06, 0.0))).all()
 
 
+@pytest.mark.slow
 def test_an_american_under_bates_against_quantlib():
     """QuantLib's premium for early exercise, extrapolated to a grid of no width.
 
@@ -165,6 +167,7 @@ def test_a_local_volatility_of_ones_own_is_the_elastic_model():
     )
 
 
+@pytest.mark.slow
 def test_dupires_volatility_gives_the_models_prices_back():
     market = dp.Market(SPOT, dp.Curve([0.5, 2.0], [0.01, 0.05]), DIVIDEND)
     option, model = dp.European([60, 80, 110], [0.3, 0.02, 5.0], [0, 1, 1]), dp.Heston(*HESTON)

@@ -48,6 +48,7 @@ def test_jumps_in_the_variance_and_two_factors(model):
     assert assert_within_estimate(option, model, engine) < 5e-4 * 80
 
 
+@pytest.mark.slow
 def test_jacobi_at_orders_50_and_100():
     """The converged values are those of the projected characteristic function."""
     converged = {0.08: [22.7507, 19.2293, 19.2551], 0.36: [24.6803, 18.4893, 18.0030]}
@@ -144,6 +145,7 @@ def test_greeks_are_near_the_fourier_engines():
         assert_allclose(getattr(found, name), true, atol=share * abs(true).max(), err_msg=name)
 
 
+@pytest.mark.slow
 def test_reverse_mode_holds_the_weight_fixed():
     series = ENGINE.series(OPTION, HESTON, MARKET)
     slopes = jax.grad(lambda model: dp.price(OPTION, model, MARKET, ENGINE).sum())(HESTON)

@@ -78,6 +78,7 @@ def test_any_payoff_has_a_delta_even_if_it_jumps():
     assert_allclose(found, np.subtract(lower, upper), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_payoff_is_judged_in_its_own_units():
     found = dp.evaluate(
         dp.PathPayoff(corridor, 0.5, 1), dp.VarianceGamma(0.2, 1.0, -0.1), MARKET, GAUSSIAN
