@@ -92,9 +92,9 @@ class Curve(_Dated):
         """Up to each time, and after the last."""
         xp = array_module(self)
         times, rates = xp.asarray(self.times), xp.asarray(self.zero_rates)
-        return xp.append(
-            xp.diff(times * rates, prepend=0.0) / xp.diff(times, prepend=0.0), rates[-1]
-        )
+        accrued = times * rates
+        between = (accrued[1:] - accrued[:-1]) / (times[1:] - times[:-1])
+        return xp.concatenate([rates[:1], between, rates[-1:]])
 
     def accrued(self, time: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The zero rate times the time."""
@@ -176,6 +176,8 @@ class Market(Checked):
 
     def until(self, time: Float[ArrayLike, "..."]) -> "Market":
         """Without its cash dividends, if it is known on the host that none is paid by a time."""
+        if self.cash is None:
+            return self
         spared = self.pays_no_cash(time)
         return self if isinstance(spared, Tracer) or not np.all(spared) else self.without_cash()
 

@@ -192,8 +192,8 @@ def refine(
 
 def _missed(status: Int[Array, "*options"]) -> np.ndarray:
     """The places, in the flattened book, that are known to miss the tolerance."""
-    known = [] if isinstance(status, Tracer) else status
-    return np.flatnonzero(np.asarray(known) == Status.TOLERANCE_NOT_MET)
+    known = np.asarray([] if isinstance(status, Tracer) else status)
+    return (known.ravel() == Status.TOLERANCE_NOT_MET.value).nonzero()[0]
 
 
 def _finer(problem: Problem) -> Problem | None:

@@ -13,7 +13,7 @@ import diffprice as dp
 from calibrate.fitting.coordinates import Coordinates, build_model, parameter_values
 from calibrate.fitting.implicit import tied_to_quotes
 from calibrate.fitting.losses import Loss
-from calibrate.fitting.money import at_the_forward
+from calibrate.fitting.money import Moneyness
 from calibrate.surface import Surface
 from diffprice.contracts.base import Contract
 from diffprice.engines.base import Engine
@@ -77,8 +77,7 @@ class Evidence:
 
         It is NaN if no expiry has a strike near the money.
         """
-        errors = at_the_forward(self.surface, self.residuals)
-        return float(pd.Series(errors**2).mean() ** 0.5)
+        return Moneyness.of(self.surface).central_rms(self.residuals)
 
     @property
     def correlation(self) -> pd.DataFrame:

@@ -1,5 +1,8 @@
 """Where each of a surface's quotes lies against the money."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
@@ -9,31 +12,41 @@ from calibrate.surface import Surface
 _Column = Float[np.ndarray, " quotes"]
 
 
-def central_vols(surface: Surface) -> _Column:
-    """For each quote, its expiry's volatility at the money."""
-    return at_the_money_vols(_log_moneyness(surface), surface.maturity, surface.implied_vol)
+class Moneyness(NamedTuple):
+    """Each quote's log of strike over forward, its maturity, and its expiry's central vol."""
 
+    logs: _Column
+    maturity: _Column
+    level: _Column
 
-def deviations(surface: Surface, vols: _Column) -> _Column:
-    """Each strike's distance above the forward, in standard deviations at these volatilities."""
-    return _log_moneyness(surface) / (vols * np.sqrt(surface.maturity))
+    @classmethod
+    def of(cls, surface: Surface) -> "Moneyness":
+        """In the surface's order."""
+        maturity = surface.maturity
+        logs = np.log(surface.strike / np.asarray(surface.market.forward(maturity)))
+        return cls(logs, maturity, at_the_money_vols(logs, maturity, surface.implied_vol))
 
+    def deviations(self) -> _Column:
+        """Each strike's distance above the forward, in standard deviations."""
+        return self.logs / (self.level * np.sqrt(self.maturity))
 
-def at_the_forward(surface: Surface, values: _Column) -> Float[np.ndarray, " expiries"]:
-    """Per expiry, values interpolated at the forward.
+    def at_the_forward(self, values: _Column) -> Float[np.ndarray, " expiries"]:
+        """Per expiry, values interpolated at the forward.
 
-    Where all strikes lie on one side of it, this is the nearest one's value if that is within half
-    a standard deviation, and otherwise NaN.
-    """
-    order = np.lexsort((surface.strike, surface.maturity))
-    place, values = deviations(surface, central_vols(surface))[order], values[order]
-    _, first, count = np.unique(surface.maturity[order], return_index=True, return_counts=True)
-    above = first + np.add.reduceat((place < 0).astype(int), first)
-    left, right = np.maximum(above - 1, first), np.minimum(above, first + count - 1)
-    share = -place[left] / np.where(left < right, place[right] - place[left], np.inf)
-    found = values[left] + share * (values[right] - values[left])
-    return np.where((left < right) | (abs(place[left]) <= 0.5), found, np.nan)
+        Where all strikes lie on one side of it, this is the nearest one's value if that is within
+        half a standard deviation, and otherwise NaN.
+        """
+        order = np.lexsort((self.logs, self.maturity))
+        place, values = self.deviations()[order], values[order]
+        _, first, count = np.unique(self.maturity[order], return_index=True, return_counts=True)
+        above = first + np.add.reduceat((place < 0).astype(int), first)
+        left, right = np.maximum(above - 1, first), np.minimum(above, first + count - 1)
+        share = -place[left] / np.where(left < right, place[right] - place[left], np.inf)
+        found = values[left] + share * (values[right] - values[left])
+        return np.where((left < right) | (abs(place[left]) <= 0.5), found, np.nan)
 
-
-def _log_moneyness(surface: Surface) -> _Column:
-    return np.log(surface.strike / np.asarray(surface.market.forward(surface.maturity)))
+    def central_rms(self, values: _Column) -> float:
+        """The root mean square of those, over the expiries that have one."""
+        found = self.at_the_forward(values)
+        found = found[~np.isnan(found)]
+        return math.sqrt(np.mean(found**2)) if len(found) else math.nan

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from calibrate.fitting.coordinates import element_names, parameter_values
 from calibrate.fitting.evidence import Evidence
-from calibrate.fitting.money import at_the_forward, central_vols, deviations
+from calibrate.fitting.money import Moneyness
 from calibrate.quotes.options import flag
 
 _Column = Float[np.ndarray, " quotes"]
@@ -32,9 +32,11 @@ _LARGE_ERROR = 0.1
 _WING = 2.0
 
 
-def absurdity(fit: Evidence, ranges: Float[np.ndarray, "parameters 2"], robust: bool) -> str | None:
+def absurdity(
+    fit: Evidence, money: Moneyness, ranges: Float[np.ndarray, "parameters 2"], robust: bool
+) -> str | None:
     """What is absurd in the fitted parameters, with the likely cause and the remedy."""
-    model, level = fit.model, central_vols(fit.surface)
+    model, level = fit.model, money.level
     found = {}
     for (element, (name, _)), value, top, free in zip(
         element_names(model).items(),
@@ -65,21 +67,22 @@ def absurdity(fit: Evidence, ranges: Float[np.ndarray, "parameters 2"], robust: 
     )
 
 
-def misfit(fit: Evidence, errors: _Column, weights: _Column, robust: bool) -> str | None:
+def misfit(
+    fit: Evidence, money: Moneyness, errors: _Column, weights: _Column, robust: bool
+) -> str | None:
     """A warning if the fit is off the money, or its errors, as the loss weighs them, are large."""
-    surface, level = fit.surface, central_vols(fit.surface)
+    surface, level = fit.surface, money.level
     squares = weights * errors**2
     error = np.sqrt(squares.sum() / weights.sum())
     typical = np.average(surface.implied_vol, weights=weights)
-    in_wings = squares[abs(deviations(surface, level)) > _WING].sum() > 0.5 * squares.sum()
+    in_wings = squares[abs(money.deviations()) > _WING].sum() > 0.5 * squares.sum()
     blame_wings = not robust and (in_wings or (surface.implied_vol > 2 * level).any())
 
-    central = at_the_forward(surface, surface.implied_vol)
-    central = np.nanmean(central) if np.isfinite(central).any() else np.nan
-    if fit.atm_rmse > _LARGE_ERROR * central:
+    off, central = money.central_rms(fit.residuals), money.central_rms(surface.implied_vol)
+    if off > _LARGE_ERROR * central:
         start = "The wings have pulled the fit off the money" if blame_wings else "The fit is poor"
         finding = (
-            f"{start}: its error at the money is {100 * fit.atm_rmse:.2g} vol points, where the "
+            f"{start}: its error at the money is {100 * off:.2g} vol points, where the "
             f"volatility is {central:.1%}."
         )
     elif error > _LARGE_ERROR * typical:

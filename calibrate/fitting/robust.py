@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from calibrate.fitting.coordinates import Coordinates, element_names
-from calibrate.fitting.money import central_vols, deviations
+from calibrate.fitting.money import Moneyness
 from calibrate.fitting.plausibility import LEVEL_POWERS
 from calibrate.surface import Surface
 from diffprice.models.base import Model
@@ -40,7 +40,7 @@ _EDGE = 0.005
 
 def levelled(surface: Surface) -> Surface:
     """With each volatility replaced by its expiry's rounded one at the money."""
-    steps = np.round(_LEVELS_PER_DOUBLING * np.log2(central_vols(surface)))
+    steps = np.round(_LEVELS_PER_DOUBLING * np.log2(Moneyness.of(surface).level))
     return dataclasses.replace(surface, implied_vol=2 ** (steps / _LEVELS_PER_DOUBLING))
 
 
@@ -50,7 +50,7 @@ def robust_weights(surface: Surface) -> _Column:
     Each expiry weighs about the same, however many strikes it lists.
     """
     level = levelled(surface).implied_vol
-    distance = deviations(surface, level)
+    distance = Moneyness.of(surface)._replace(level=level).deviations()
 
     def by_expiry(values: _Column, statistic: Literal["sum", "max"]) -> _Column:
         return pd.Series(values).groupby(surface.maturity).transform(statistic).to_numpy()

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from calibrate.fitting.coordinates import build_model, element_names
 from calibrate.fitting.evidence import Evidence, Setup
 from calibrate.fitting.loop import Stop
+from calibrate.fitting.money import Moneyness
 from calibrate.fitting.objective import ByQuote
 from calibrate.fitting.plausibility import absurdity, misfit
 from calibrate.fitting.problem import Problem, Solution
@@ -47,9 +48,10 @@ def conclude(
         warnings=(*_of_parameters(solution, names), *_of_engine(quotes)),
         setup=Setup(problem.loss, solution.coordinates, problem.engine),
     )
-    if absurd := absurdity(fit, ranges, robust):
+    money = Moneyness.of(problem.surface)
+    if absurd := absurdity(fit, money, ranges, robust):
         return dataclasses.replace(fit, converged=False, message=absurd)
-    if fit.converged and (poor := misfit(fit, quotes.error, problem.terms.weight, robust)):
+    if fit.converged and (poor := misfit(fit, money, quotes.error, problem.terms.weight, robust)):
         return dataclasses.replace(fit, warnings=(*fit.warnings, poor))
     return fit
 

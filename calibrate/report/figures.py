@@ -10,7 +10,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullF
 
 import diffprice as dp
 from calibrate.fitting.evidence import Evidence
-from calibrate.fitting.money import at_the_forward
+from calibrate.fitting.money import Moneyness
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
 from calibrate.report.summary import expiry_labels
 
@@ -124,16 +124,19 @@ def term_structure(fit: Evidence) -> Figure:
     """The volatility at the forward, by maturity."""
     surface = fit.surface
     figure, axes = _single("days to expiry", "at-the-money volatility, %")
-    days = np.unique(surface.maturity) * DAYS_PER_YEAR
+    days, central = (
+        np.unique(surface.maturity) * DAYS_PER_YEAR,
+        Moneyness.of(surface).at_the_forward,
+    )
     axes.plot(
         days,
-        100 * at_the_forward(surface, surface.implied_vol),
+        100 * central(surface.implied_vol),
         "o",
         color=MARKET_COLOUR,
         markersize=4,
         label="market",
     )
-    model = at_the_forward(surface, surface.implied_vol + fit.residuals)
+    model = central(surface.implied_vol + fit.residuals)
     axes.plot(days, 100 * model, "-" if len(days) > 1 else "x", color=MODEL_COLOUR, label="model")
     axes.legend(frameon=False)
     _days_axis(axes, "x", days)

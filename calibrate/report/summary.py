@@ -9,7 +9,7 @@ import pandas as pd
 
 from calibrate.fitting.coordinates import parameter_values
 from calibrate.fitting.evidence import Evidence
-from calibrate.fitting.money import at_the_forward
+from calibrate.fitting.money import Moneyness
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
 from calibrate.surface import Surface
 
@@ -77,7 +77,7 @@ def surface_table(surface: Surface) -> pd.DataFrame:
             "highest": formatted(strikes.max(), ".6g"),
             "forward": formatted(np.asarray(surface.market.forward(times)), "#.6g"),
             "rate": formatted(-np.log(surface.market.discount(times)) / times, "z.2%"),
-            "atm vol": formatted(at_the_forward(surface, surface.implied_vol), ".2%"),
+            "atm vol": formatted(Moneyness.of(surface).at_the_forward(surface.implied_vol), ".2%"),
         }
     )
 

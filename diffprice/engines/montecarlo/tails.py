@@ -124,4 +124,6 @@ class Tails(NamedTuple):
     def _index_of(self, powers: Powers, own: _Indices) -> _Indices:
         # A payoff's own estimate is too high far out of the money. The underlying's is too high
         # for a payoff that stays well within its powers, such as a geometric average.
-        return jnp.minimum(jnp.where(powers > 0, powers * self.indices[None], 0.0).max(axis=-1), own)
+        return jnp.minimum(
+            jnp.where(powers > 0, powers * self.indices[None], 0.0).max(axis=-1), own
+        )
