@@ -98,7 +98,8 @@ class Scan(NamedTuple):
 
 def _largest(values: Float[Array, " values"], count: int) -> Sequence[Array]:
     """Roughly those values, and their places. XLA selects five times faster in single precision."""
-    return lax.top_k(values.astype(np.float32), count)
+    # The barrier stops the compiler from sorting constant samples itself, which takes seconds.
+    return lax.top_k(lax.optimization_barrier(values.astype(np.float32)), count)
 
 
 def _bisected(
