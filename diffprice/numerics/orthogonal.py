@@ -32,7 +32,7 @@ class Recurrence(NamedTuple):
         raised = jnp.pad((b * z)[..., :-1], [*edge, (1, 0)])
         return a * z + raised + b * jnp.pad(z[..., 1:], [*edge, (0, 1)])
 
-    def at(self, x: Float[Array, "*points"]) -> Float[Array, "terms *points"]:
+    def at(self, x: Float[Array, "*points"]) -> Float[Array, " terms *points"]:
         """The values of one family's polynomials."""
         return self._run(lambda values: x * values, jnp.ones_like(x))
 

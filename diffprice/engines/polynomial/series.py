@@ -87,7 +87,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Float[Array, "orders *options"], shape: Array, rounding: Array
+        cls, terms: Float[Array, " orders *options"], shape: Array, rounding: Array
     ) -> "Estimate":
         """From the terms of each order."""
         sums, half = jnp.cumsum(lax.stop_gradient(terms), axis=0), (len(terms) - 1) // 2

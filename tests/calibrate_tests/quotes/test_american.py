@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import peers
+import pytest
 from numpy.testing import assert_allclose
 
 import calibrate as cal
