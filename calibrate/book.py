@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -28,8 +29,6 @@ _KINDS = {
     "binary": "digital",
 }
 _DIRECTIONS = {"": 1, "long": 1, "buy": 1, "b": 1, "l": 1, "short": -1, "sell": -1, "s": -1}
-# Books are priced in blocks of one of these sizes, so that the cache has them compiled.
-_SMALL_BLOCK, _BLOCK = 16, 1024
 
 
 def read_positions(source: Any, options: Options, remarks: Remarks) -> pd.DataFrame:
@@ -100,14 +99,11 @@ def value_book(positions: pd.DataFrame, fit: Fit) -> pd.DataFrame:
     terms = np.array([positions["strike"], positions["maturity"], positions["type"] == "call"])
     for kind, contract in _CONTRACTS.items():
         rows = np.flatnonzero(positions["contract"] == kind)
-        rows = rows[np.argsort(terms[1, rows], kind="stable")]
-        size = _SMALL_BLOCK if len(rows) <= _SMALL_BLOCK else _BLOCK
-        size = 1 if contract is dp.American else size  # Each needs a grid of its own.
-        for start in range(0, len(rows), size):
-            block = np.resize(rows[start : start + size], size)
-            greeks = dp.greeks(contract(*terms[:, block]), fit.model, fit.market)
-            values[:, block] = [
+        if len(rows):
+            greeks = dp.greeks(contract(*terms[:, rows]), fit.model, fit.market)
+            slopes = jax.tree.map(np.asarray, greeks.model)
+            values[:, rows] = [
                 *(getattr(greeks, name) for name in GREEKS),
-                *(getattr(greeks.model, name)[:, *index] for name, index in elements.values()),
+                *(getattr(slopes, name)[:, *index] for name, index in elements.values()),
             ]
     return positions.assign(**dict(zip(names, values, strict=True)))

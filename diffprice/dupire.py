@@ -10,6 +10,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from diffprice.books.problem import Problem
 from diffprice.contracts.vanilla import European
 from diffprice.guards import require
 from diffprice.market import Market
@@ -17,7 +18,8 @@ from diffprice.models.base import CharacteristicModel
 from diffprice.models.local import LocalVol
 from diffprice.numerics.breaks import Scan
 from diffprice.numerics.nodes import even_neighbours
-from diffprice.pricing import Problem, pose, solve
+from diffprice.pricing import pose, solve
+from diffprice.programs.program import Program
 
 _Scalar = Float[Array, ""]
 
@@ -67,7 +69,7 @@ def dupire(model: CharacteristicModel, market: Market) -> LocalVol:
     options = European(
         jnp.exp(k).reshape(-1, len(_ANGLES)), times.reshape(-1, 1), _ANGLES[None] > 0
     )
-    log_vols = _log_vols(pose(options, model, Market(1.0), None)).reshape(k.shape)
+    log_vols = _log_vols(pose(options, model, Market(1.0), None).with_host_work()).reshape(k.shape)
     return LocalVol(_Table(log_vols, pieces, market), breaks=breaks if len(breaks) else None)
 
 
@@ -87,7 +89,7 @@ def _breaks(model: CharacteristicModel) -> Float[Array, " breaks"]:
     return jnp.sort(declared)
 
 
-@jax.jit
+@Program
 def _search(model: CharacteristicModel, declared: Array) -> Float[Array, " breaks"]:
     """Evenly in the logarithm of time. Unused entries are infinite."""
     model, declared = lax.stop_gradient((model, declared))
@@ -153,7 +155,7 @@ def _width(time: Any) -> Any:
     return 0.05 * (time / (1 + time)) ** 0.5
 
 
-@jax.jit
+@Program
 def _log_vols(problem: Problem) -> Float[Array, "times angles"]:
     option = problem.contract
     assert isinstance(option, European)

@@ -1,6 +1,5 @@
 """The verbs for the exact moments of a polynomial process."""
 
-import functools
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from diffprice.numerics.expm import expm_action
 from diffprice.numerics.polynomial import all_powers
 from diffprice.numerics.symbolic import variables
 from diffprice.pricing import PricingError
+from diffprice.programs.program import Program
 
 _Powers = Int[np.ndarray, "*moments dates dimension"]
 
@@ -63,7 +63,9 @@ def path_moments(
     check_domain(times[..., 1:] - times[..., :-1], NON_NEGATIVE, "The step between times")
     start = _checked_start(process, start, powers.shape[-1])
 
-    values = _path_moments(process, tuple(powers.ravel().tolist()), powers.shape, times, start)
+    values = _path_moments(
+        process, times, start, flat_powers=tuple(powers.ravel().tolist()), shape=powers.shape
+    )
     if not isinstance(values, jax.core.Tracer) and not np.isfinite(values).all():  # pyright: ignore
         raise PricingError(
             f"These moments of {process} could not be computed. They are infinite or overflow, "
@@ -101,13 +103,14 @@ def _checked_start(process: PolynomialProcess, start: Any, dimension: int) -> An
     return start
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@Program
 def _path_moments(
     process: PolynomialProcess,
-    flat_powers: tuple[int, ...],
-    shape: tuple[int, ...],
     times: Float[Array, "... dates"],
     start: Float[Array, "... dimension"],
+    *,
+    flat_powers: tuple[int, ...],
+    shape: tuple[int, ...],
 ) -> Array:
     """Carry each polynomial back from the last date, multiplying by a monomial on each."""
     powers = np.reshape(flat_powers, (-1, *shape[-2:]))

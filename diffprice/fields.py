@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 else:
     Numbers = Float[Array, "..."]
+
+_Module = TypeVar("_Module", bound=eqx.Module)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,8 +92,10 @@ def field(
 
 def broadcast_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     """Broadcast named shapes, or raise a `ValueError` that names them."""
+    if len(distinct := set(shapes.values()) - {()}) < 2:
+        return distinct.pop() if distinct else ()
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return np.broadcast_shapes(*distinct)
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(
@@ -241,11 +245,15 @@ class Checked(eqx.Module):
 
     def field_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape with which each field broadcasts over options."""
-        return {
-            name: np.shape(value)[: np.ndim(value) - ndim]
-            for name, value, _, ndim in self._declared()
-            if not isinstance(value, Checked)
-        }
+        shapes = {}
+        for name, _, ndim in _numeric_fields(type(self)):
+            # An array comes first, since a test for an abstract class is slow.
+            if (shape := getattr(value := getattr(self, name), "shape", None)) is None:
+                if isinstance(value, Checked) or (value is None and name in self.nested):
+                    continue
+                shape = np.shape(value)
+            shapes[name] = shape[: len(shape) - ndim]
+        return shapes
 
     def own_shape(self, name: str) -> tuple[int, ...]:
         """The shape of a field for one option."""
@@ -254,6 +262,18 @@ class Checked(eqx.Module):
     def __repr__(self) -> str:
         shown = (f"{f.name}={_show(getattr(self, f.name), f)}" for f in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def unchecked(kind: type[_Module], **fields: Any) -> _Module:
+    """A module with exactly these fields, built as JAX rebuilds one, with no check."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
+
+
+def with_fields(module: _Module, **new: Any) -> _Module:
+    """With some fields replaced, and no check."""
+    return unchecked(type(module), **vars(module) | new) if new else module
 
 
 @functools.cache

@@ -10,21 +10,26 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffprice.black.inverse import black_vol
+from diffprice.books.problem import Problem, Verb
+from diffprice.books.running import run
 from diffprice.contracts.exercise import American
 from diffprice.contracts.vanilla import European
 from diffprice.contracts.vetting import check_payoff
 from diffprice.engines.base import Status
+from diffprice.engines.closed_form.engine import ClosedForm
 from diffprice.fields import array_module, as_float64, broadcast_shape
 from diffprice.guards import require, require_float64
 from diffprice.market import Market
 from diffprice.models.black_scholes import BlackScholes
-from diffprice.pricing import Problem, pose, refine, solve
+from diffprice.pricing import pose, refine, solve
+from diffprice.programs.transfer import on_device
 
 _Options = Float[Array, "*options"]
 
 _MOST_ROUNDS, _MOST_DEVIATION = 60, 20.0
 # A miss below this share of a price is rounding.
 _ROUNDING = 1e-12
+_ANY_VOL, _BLACK = BlackScholes(1.0), ClosedForm()
 
 
 def implied_vol(prices: Any, contract: European | American, market: Market) -> _Options:
@@ -40,11 +45,13 @@ def implied_vol(prices: Any, contract: European | American, market: Market) -> _
     require(market, Market, "market", "Market(spot, rate, dividend)")
     prices = as_float64(prices, "prices")
     market = market.until(contract.maturity)
-    if isinstance(contract, European) and market.cash is None:
-        return _implied_vol(prices, contract, market)
     shape = _shape(prices, contract, market)
+    if isinstance(contract, European) and market.cash is None:
+        return on_device(run(_implied_vol, Problem(contract, _ANY_VOL, market, _BLACK), prices)[0])
     problem = pose(contract, BlackScholes(np.ones(shape)), market, None)
-    return refine(_searched_vol, problem, array_module(prices).broadcast_to(prices, shape))[0]
+    prices = array_module(prices).broadcast_to(prices, shape)
+    # Each option is priced at a volatility of its own.
+    return on_device(refine(Verb(_searched_vol, shares_work=False), problem, prices)[0])
 
 
 def _shape(prices: Array, contract: European | American, market: Market) -> tuple[int, ...]:
@@ -53,11 +60,14 @@ def _shape(prices: Array, contract: European | American, market: Market) -> tupl
     )
 
 
+@Verb
 @jax.jit
-def _implied_vol(prices: Array, contract: European, market: Market) -> Array:
+def _implied_vol(problem: Problem, prices: Array) -> tuple[Array, Any]:
+    contract: Any = problem.contract
+    market = problem.market
     shape = _shape(prices, contract, market)
     valid = [jnp.broadcast_to(part.is_valid(), shape) for part in (contract, market)]
-    return jnp.where(valid[0] & valid[1], black_vol(prices, contract, market), jnp.nan)
+    return jnp.where(valid[0] & valid[1], black_vol(prices, contract, market), jnp.nan), None
 
 
 def _priced(vol: _Options, problem: Problem) -> tuple[_Options, Array]:

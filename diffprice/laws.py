@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffprice.books.problem import Problem, Verb
+from diffprice.books.running import run
 from diffprice.contracts.vanilla import Digital
 from diffprice.engines.base import Engine
 from diffprice.expectations import moments
@@ -20,7 +22,8 @@ from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.moments import cumulant_function
 from diffprice.models.capabilities.projected import ProjectedModel
 from diffprice.numerics.autodiff import Scalars
-from diffprice.pricing import Problem, answer, trusted_value
+from diffprice.pricing import answer, pose, trusted_value
+from diffprice.programs.program import Program
 
 
 def cdf(
@@ -34,7 +37,13 @@ def density(
     level: Any, maturity: Any, model: Model, market: Market, engine: Engine[Any, Any] | None = None
 ) -> Float[Array, "*levels"]:
     """The density of the underlying at `level`: the slope of `cdf`."""
-    return answer(_density, Digital(level, maturity, call=False), model, market, engine, heavy=True)
+    return answer(_density, Digital(level, maturity, call=False), model, market, engine)
+
+
+def density_or_nan(level: Any, maturity: Any, model: Model, market: Market) -> Array:
+    """`density` by the default engine, with NaN where that would raise."""
+    problem = pose(Digital(level, maturity, call=False), model, market, None)
+    return run(_density, problem)[0]
 
 
 def cumulants(
@@ -48,9 +57,10 @@ def cumulants(
     check_count(order, "order", 1, 6)
     if any(model.field_shapes().values()):
         raise ValueError("`cumulants` takes one model. For several, use `jax.vmap`.")
-    return _cumulants(model, maturity, order)
+    return _cumulants(model, maturity, order=int(order))
 
 
+@Verb
 @jax.jit
 def _cdf(problem: Problem) -> tuple[Array, Array]:
     value, status = trusted_value(problem)
@@ -59,6 +69,7 @@ def _cdf(problem: Problem) -> tuple[Array, Array]:
     ), status
 
 
+@functools.partial(Verb, heavy=True)
 @jax.jit
 def _density(problem: Problem) -> tuple[Array, Array]:
     def shifted(shift: Array) -> tuple[Array, Array]:
@@ -70,8 +81,8 @@ def _density(problem: Problem) -> tuple[Array, Array]:
     return jax.jacfwd(shifted, has_aux=True)(0.0)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _cumulants(model: CharacteristicModel, maturity: Array, order: int) -> Array:
+@Program
+def _cumulants(model: CharacteristicModel, maturity: Array, *, order: int) -> Array:
     if isinstance(model, ProjectedModel):
         values = _from_moments(model, maturity.ravel(), order)
     else:

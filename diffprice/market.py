@@ -17,14 +17,17 @@ from diffprice.fields import (
     array_module,
     as_float64,
     field,
+    with_fields,
 )
 from diffprice.guards import warn_of_units
 from diffprice.numerics.decay import decay_share
+from diffprice.numerics.fusion import IN_BOUNDS
 
 # Times that differ by less than this share are one time, spelt two ways: 0.3 and 0.1 + 0.2.
 _ROUNDING = 1e-12
 # In years. What rounding leaves of a time that is meant to be 0.
 _TODAY = 1e-14
+_FEW_TIMES = 64
 
 
 def same_time(first: Any, second: Any) -> Any:
@@ -96,15 +99,24 @@ class Curve(_Dated):
         between = (accrued[1:] - accrued[:-1]) / (times[1:] - times[:-1])
         return xp.concatenate([rates[:1], between, rates[-1:]])
 
+    def pieces(self) -> tuple[Float[Array, " times+1"], Float[Array, " times+1"]]:
+        """The accrual is `offset + slope * time` up to each time, and after the last."""
+        xp, slopes = array_module(self), self.forward_rates()
+        offsets = xp.asarray(self.times) * (xp.asarray(self.zero_rates) - slopes[1:])
+        return xp.append(0.0, offsets), slopes
+
     def accrued(self, time: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The zero rate times the time."""
         xp = array_module(self, time)
-        times, rates = xp.asarray(self.times), xp.asarray(self.zero_rates)
-        knots, at_knots = xp.append(0.0, times), xp.append(0.0, times * rates)
-        forward_rates = xp.asarray(self.forward_rates())
+        offsets, slopes = map(xp.asarray, self.pieces())
         # A time on a knot takes the rate before it, which is the one it meets as time passes.
-        piece = xp.searchsorted(times, time)
-        return at_knots[piece] + forward_rates[piece] * (time - knots[piece])
+        if xp is np:
+            piece = np.searchsorted(self.times, time)
+            return offsets[piece] + slopes[piece] * time
+        # For few times, comparing with every knot compiles to one loop, where a search takes many.
+        few = np.size(time) <= _FEW_TIMES
+        piece = jnp.searchsorted(self.times, time, method="compare_all" if few else "scan")
+        return offsets.at[piece].get(**IN_BOUNDS) + slopes.at[piece].get(**IN_BOUNDS) * time
 
 
 if TYPE_CHECKING:
@@ -144,7 +156,7 @@ class Market(Checked):
 
     def discount(self, maturity: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """Today's value of 1 paid at `maturity`."""
-        accrued = _accrued(self.rate, maturity)
+        accrued = self.accrued("rate", maturity)
         return array_module(accrued).exp(-accrued)
 
     def forward(self, maturity: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -160,9 +172,17 @@ class Market(Checked):
 
     def carry(self, time: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The interest less the dividend yield, accrued up to a time."""
-        parts = _accrued(self.rate, time), _accrued(self.dividend, time)
+        parts = self.accrued("rate", time), self.accrued("dividend", time)
         interest, dividends = array_module(parts).broadcast_arrays(*parts)
         return interest - dividends
+
+    def accrued(self, name: str, time: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The `"rate"` or the `"dividend"` yield, accrued up to a time."""
+        rate, time = getattr(self, name), as_float64(time, "maturity")
+        if isinstance(rate, Curve):
+            return rate.accrued(time)
+        rate, time = array_module(rate, time).broadcast_arrays(rate, time)
+        return rate * time
 
     def pays_no_cash(self, time: Float[ArrayLike, "*shape"]) -> Any:
         """Where no cash dividend is paid after today and up to a time."""
@@ -172,7 +192,7 @@ class Market(Checked):
 
     def without_cash(self) -> "Market":
         """This market with no cash dividends."""
-        return self if self.cash is None else eqx.tree_at(lambda market: market.cash, self, None)
+        return self if self.cash is None else with_fields(self, cash=None)
 
     def until(self, time: Float[ArrayLike, "..."]) -> "Market":
         """Without its cash dividends, if it is known on the host that none is paid by a time."""
@@ -212,11 +232,3 @@ class Market(Checked):
 
         old_spot, old_rate = moving(self)
         return eqx.tree_at(moving, self, (old_spot + spot, old_rate + rate))
-
-
-def _accrued(rate: Array | Curve, maturity: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    time = as_float64(maturity, "maturity")
-    if isinstance(rate, Curve):
-        return rate.accrued(time)
-    rate, time = array_module(rate, time).broadcast_arrays(rate, time)
-    return rate * time

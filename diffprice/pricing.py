@@ -1,7 +1,7 @@
 """The verbs `evaluate` and `price`."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +9,20 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
+from diffprice.books.problem import Answer, Problem, Verb
+from diffprice.books.running import run
 from diffprice.contracts.base import Contract
 from diffprice.contracts.paths import PathPayoff
 from diffprice.contracts.vetting import check_payoff
 from diffprice.engines.base import Engine, Result, Status
 from diffprice.engines.batching import Rows, each_option
 from diffprice.engines.selection import coverage, select_engine
-from diffprice.fields import broadcast_shape
 from diffprice.guards import require, require_float64
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
-from diffprice.numerics.compiling import for_small_steps
+from diffprice.programs.transfer import on_device
 
-_Answer = TypeVar("_Answer")
-_Verb = Callable[..., tuple[_Answer, Int[Array, "*options"]]]
-"""A jitted function of a problem, which gives its answer and each option's status."""
-
+_MISSED = Status.TOLERANCE_NOT_MET.value
 _REMEDIES = {
     Status.INVALID_INPUT: "an input is outside its domain. Check the values that were traced",
     Status.NOT_FINITE: (
@@ -64,16 +62,6 @@ class PricingError(RuntimeError):
     """An engine could not produce a price that it trusts."""
 
 
-class Problem(NamedTuple):
-    """Everything that a compiled verb needs."""
-
-    contract: Contract
-    model: Model
-    market: Market
-    engine: Engine[Any, Any]
-    prepared: Any
-
-
 def evaluate(
     contract: Contract, model: Model, market: Market, engine: Engine[Any, Any] | None = None
 ) -> Result:
@@ -83,7 +71,7 @@ def evaluate(
         `.value`, `.error`, `.ok` and `.status`, each with the broadcast shape of the inputs.
     """
     problem = pose(contract, model, market, engine)
-    return (refine if engine is None else run)(_with_status, problem)[0]
+    return on_device((refine if engine is None else run)(_with_status, problem)[0])
 
 
 def price(
@@ -118,7 +106,7 @@ def check_assets(model: Model, market: Market) -> None:
 def pose(
     contract: Contract, model: Model, market: Market, engine: Engine[Any, Any] | None
 ) -> Problem:
-    """Check a verb's arguments, choose the engine, and do its host work."""
+    """Check a verb's arguments, and choose the engine."""
     require_float64()
     require(contract, Contract, "contract", "European(strike, maturity)")
     check_payoff(contract)
@@ -130,50 +118,40 @@ def pose(
     if isinstance(contract, PathPayoff) and not isinstance(model, MultiAssetModel):
         contract.warn_of_assets(np.shape(market.spot)[0] if np.ndim(market.spot) == 1 else 1)
     engine = select_engine(contract, model, market, engine)
-    return Problem(contract, model, market, engine, engine.prepare(contract))
-
-
-def run(
-    verb: Callable[..., _Answer], problem: Problem, *more: Array, heavy: bool = False
-) -> _Answer:
-    """Call a jitted function of a problem, compiled as suits the engine."""
-    # With a model for each option, the steps are as wide as the book.
-    small = problem.engine.small_steps and not any(problem.model.field_shapes().values())
-    return (for_small_steps(verb, heavy=heavy) if small else verb)(problem, *more)
+    return Problem(contract, model, market, engine)
 
 
 def answer(
-    verb: _Verb[_Answer],
+    verb: Verb[Answer],
     contract: Contract,
     model: Model,
     market: Market,
     engine: Engine[Any, Any] | None,
-    heavy: bool = False,
-) -> _Answer:
+) -> Answer:
     """What a verb finds, with a default engine refined as needed. It raises on failure."""
     problem = pose(contract, model, market, engine)
-    found, status = (refine if engine is None else run)(verb, problem, heavy=heavy)
+    found, status = (refine if engine is None else run)(verb, problem)
     raise_on_failure(status, problem)
-    return found
+    return on_device(found)
 
 
 def refine(
-    verb: _Verb[_Answer], problem: Problem, *columns: Array, heavy: bool = False
-) -> tuple[_Answer, Int[Array, "*options"]]:
+    verb: Verb[Answer], problem: Problem, *columns: Array
+) -> tuple[Answer, Int[Array, "*options"]]:
     """Run a verb, and again on ever finer engines for each option that misses the tolerance.
 
     `columns` are its further arguments, in the options' shape. A traced status is left as it is.
     """
-    found, status = run(verb, problem, *columns, heavy=heavy)
+    found, status = run(verb, problem, *columns)
     if not len(missed := _missed(status)) or problem.engine.refined(problem.model) is None:
         return found, status
 
     def again(problem: Problem, *columns: Array) -> Any:
         finer = _finer(problem)
         # A heavy verb takes many times as long as the price, so the price finds the grid for it.
-        while heavy and finer and len(_missed(run(_with_status, finer)[1])):
+        while verb.heavy and finer and len(_missed(run(_with_status, finer)[1])):
             finer = _finer(finer)
-        return finer and refine(verb, finer, *columns, heavy=heavy)
+        return finer and refine(verb, finer, *columns)
 
     if not status.ndim or _is_traced((problem, columns)):
         # Under `grad`, the NaN of a price that failed would reach every derivative of the rest.
@@ -187,24 +165,25 @@ def refine(
         if better := again(alone, *(column[index] for column in columns)):
             for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(better), strict=True):
                 old[index] = new
-    return jax.tree.map(jnp.asarray, whole)
+    return whole
 
 
 def _missed(status: Int[Array, "*options"]) -> np.ndarray:
     """The places, in the flattened book, that are known to miss the tolerance."""
     known = np.asarray([] if isinstance(status, Tracer) else status)
-    return (known.ravel() == Status.TOLERANCE_NOT_MET.value).nonzero()[0]
+    return (known.ravel() == _MISSED).nonzero()[0]
 
 
 def _finer(problem: Problem) -> Problem | None:
     engine = problem.engine.refined(problem.model)
-    return engine and problem._replace(engine=engine, prepared=engine.prepare(problem.contract))
+    return engine and problem._replace(engine=engine)
 
 
 def _is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+@Verb
 @jax.jit
 def _with_status(problem: Problem) -> tuple[Result, Int[Array, "*options"]]:
     result = solve(problem)
@@ -218,9 +197,8 @@ def solve(problem: Problem) -> Result:
     parts = jax.tree.map(lambda x: jnp.asarray(x, np.float64), problem[:4])
     contract, model, market, engine = parts
     market, covered = coverage(type(engine), contract, model, market)
-    # With several assets, a market's arrays are for the assets and not for the options.
-    varying = (contract, model) if isinstance(model, MultiAssetModel) else (contract, model, market)
-    shape = broadcast_shape({k: v for part in varying for k, v in part.field_shapes().items()})
+    problem = Problem(contract, model, market, engine, problem.prepared)
+    varying, shape = problem.varying(), problem.shape()
     if 0 in shape:
         return Result(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(shape, int))
 
@@ -229,12 +207,14 @@ def solve(problem: Problem) -> Result:
 
     if any(model.field_shapes().values()) or not engine.shares_work(contract):
         result = each_option(alone, *varying, side_by_side=engine.side_by_side)
+    elif problem.prepared is None:
+        result = alone(contract, model)
     else:
         result = engine.evaluate(contract, model, market, problem.prepared)
 
     checks = [part.is_valid() for part in parts]
     checks[2] = checks[2] if len(varying) == 3 else checks[2].all()
-    valid = jnp.stack([jnp.broadcast_to(check, shape) for check in checks]).all(axis=0)
+    valid = functools.reduce(jnp.logical_and, (jnp.broadcast_to(x, shape) for x in checks))
     finite = jnp.isfinite(result.value) & ~jnp.isnan(result.error)
     explained = result.status > Status.TOLERANCE_NOT_MET.value
     status = jnp.where(finite | explained, result.status, Status.NOT_FINITE.value)
@@ -248,6 +228,7 @@ def solve(problem: Problem) -> Result:
     )
 
 
+@Verb
 @jax.jit
 def trusted_value(problem: Problem) -> tuple[Float[Array, "*options"], Int[Array, "*options"]]:
     """The prices, NaN where the status is bad, and the status."""

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,6 +18,7 @@ from diffprice.market import Market
 from diffprice.models.base import LognormalModel, Model, MultiAssetModel
 from diffprice.models.capabilities.stepping import SteppedModel
 from diffprice.pricing import check_assets, evaluate
+from diffprice.programs.program import Program
 
 _Variant = TypeVar("_Variant", bound=MonteCarlo)
 
@@ -58,7 +58,7 @@ def simulate(model: Model, market: Market, dates: Any, key: Any, **settings: Any
     return _simulate(model, market, times, MonteCarlo(key, **settings))
 
 
-@jax.jit
+@Program
 def _simulate(model: SteppedModel, market: Market, times: Array, engine: MonteCarlo) -> Paths:
     grid = Grid(times, -(-engine.steps // len(times)))
     plan = engine.plan(model, grid)

@@ -30,16 +30,14 @@ def run(arguments: argparse.Namespace) -> int:
     from calibrate.calibration import fit
     from calibrate.catalogue import model_named
     from calibrate.files import to_json
-    from calibrate.programs import read_ahead
     from calibrate.report import summary
 
-    read_ahead("minimise")
     started = time.perf_counter()
     model, settings = model_named(arguments.model), fit_settings(arguments)
     check_outputs([arguments.file], [arguments.save, arguments.report])
     surface = read_surface(arguments)
     read = time.perf_counter()
-    progress(f"Preparing {model.__name__} (the first run compiles, and later ones reuse that)")
+    progress(f"Preparing {model.__name__}")
     result = fit(model, surface, on_stage=progress, **settings)
     fitted = time.perf_counter()
 

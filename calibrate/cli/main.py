@@ -47,11 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 on success, 1 if a fit did not converge, and 2 on bad input."""
     arguments = build_parser().parse_args(argv)
 
-    from calibrate.cli.cache import use_compilation_cache
     from diffprice import PricingError
 
     try:
-        use_compilation_cache(own_process=argv is None)
         code = arguments.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -1,6 +1,5 @@
 """Exact moments of each step of a series, given where it began."""
 
-import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 import diffprice as dp
 from calibrate.fitting.coordinates import build_model
+from diffprice.programs.program import Program
 
 # Up to this many lengths of step, each gets one matrix exponential; beyond, each step does.
 _FEW_LENGTHS = 16
@@ -73,9 +73,9 @@ def _expected(process: Any, steps: Steps, powers: np.ndarray) -> Float[Array, "s
     return table[steps.which, np.arange(len(start))]
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@Program
 def conditional_means(
-    template: Any, values: Array, steps: Steps, order: int
+    template: Any, values: Array, steps: Steps, *, order: int
 ) -> tuple[Array, Array]:
     """The derivatives of the conditional means, and the means."""
 
@@ -87,8 +87,8 @@ def conditional_means(
     return jax.jacfwd(means, has_aux=True)(values)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def conditional_covariances(process: Any, steps: Steps, order: int) -> Array:
+@Program
+def conditional_covariances(process: Any, steps: Steps, *, order: int) -> Array:
     """Of the monomials of each step's change."""
     powers = monomials(steps.start.shape[1], order)
     with_one = np.vstack([0 * powers[:1], powers])

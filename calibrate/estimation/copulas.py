@@ -20,6 +20,7 @@ from calibrate.fitting.coordinates import (
 )
 from diffprice.dependence.copula import Copula
 from diffprice.fields import REAL, as_float64, check_domain
+from diffprice.programs.program import Program
 
 _FEWEST = 10
 
@@ -90,7 +91,7 @@ def _kendall(u: np.ndarray) -> np.ndarray:
     return tau
 
 
-@jax.jit
+@Program
 def _scores(values: Array, template: Copula, mirror: Array, u: Array) -> tuple[Array, Array, Array]:
     """Each row's scores, its log density, and the scores' slopes to each of its ranks."""
 

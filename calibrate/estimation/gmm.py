@@ -86,7 +86,9 @@ def gmm(
         if converged := bool(count and moved < _SETTLED):
             break
         # With jumps, whole changes of the weights can swing back and forth.
-        latest = np.asarray(conditional_covariances(build_model(template, values), steps, order))
+        latest = np.asarray(
+            conditional_covariances(build_model(template, values), steps, order=order)
+        )
         covariances = covariances + _DAMPING * (latest - covariances)
     scores = np.einsum("tm,tmp->tp", errors, slopes)  # pyright: ignore
     covariance, warnings = sandwich(template, coordinates, values, slopes, scores)  # pyright: ignore
@@ -114,7 +116,7 @@ def _solve(
     @functools.lru_cache(maxsize=1)
     def at(point: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         values[free] = point
-        slopes, means = map(np.asarray, conditional_means(template, values, steps, order))
+        slopes, means = map(np.asarray, conditional_means(template, values, steps, order=order))
         return (whitening @ (means - observed)[..., None])[..., 0], whitening @ slopes[..., free]
 
     best = values[free]

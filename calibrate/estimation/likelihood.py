@@ -10,6 +10,7 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 
 from calibrate.fitting.coordinates import Coordinates
+from diffprice.programs.program import Program
 
 _Vector = Float[np.ndarray, " parameters"]
 
@@ -67,6 +68,6 @@ def maximise(
     return values, scores, remaining(best) < _SETTLED
 
 
-@jax.jit
+@Program
 def _constrained(coordinates: Coordinates, x: _Vector) -> tuple[Any, Any]:
     return jax.jvp(coordinates.constrain, (x,), (np.ones(len(x)),))

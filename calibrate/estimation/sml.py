@@ -23,6 +23,7 @@ from calibrate.estimation.likelihood import maximise
 from calibrate.estimation.series import check_state_space, checked_series, starting_point
 from calibrate.fitting.coordinates import Bounds, build_model, parameter_values
 from diffprice.fields import NON_NEGATIVE, as_float64, check_count, check_domain
+from diffprice.programs.program import Program
 
 _Steps = Float[np.ndarray, " steps"]
 
@@ -107,7 +108,7 @@ def _check_dynamics(process: Any, states: np.ndarray) -> None:
     )
 
 
-@jax.jit
+@Program
 def _scores(values: Array, template: Any, data: _Data) -> tuple[Array, Array]:
     return jax.jacfwd(
         lambda x: (_log_densities(build_model(template, x), data),) * 2, has_aux=True

@@ -1,7 +1,6 @@
 """The optimisation loop, compiled whole."""
 
 import enum
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -68,7 +67,6 @@ class Run(NamedTuple):
     ended_on_best: Bool[Array, ""]
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "capacity"))
 def minimise(
     objective: Objective,
     coordinates: Coordinates,
@@ -82,7 +80,7 @@ def minimise(
     """Step until the loss has less than `tolerance` of itself left to fall.
 
     The objective has one call site, since each would be compiled again, and there are no host
-    callbacks, which would keep the program out of JAX's persistent cache.
+    callbacks, which would keep the program from being stored.
     """
     is_default = optimizer is DEFAULT_OPTIMIZER
     blank = objective.blank(len(start))

@@ -1,7 +1,6 @@
 """What a fit minimises: a mean over the quotes' errors, plus penalties on the parameters."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -14,11 +13,16 @@ import diffprice as dp
 from calibrate.fitting.coordinates import build_model, element_names, parameter_values
 from calibrate.surface import Surface, out_of_the_money
 from diffprice.black.formula import black_vega
+from diffprice.books.problem import Problem, Verb
+from diffprice.books.running import run
 from diffprice.engines.base import Engine
+from diffprice.engines.batching import each_option
 from diffprice.fields import NON_NEGATIVE, POSITIVE, as_float64, check_choice, check_domain
 from diffprice.guards import require
 from diffprice.models.base import Model
 from diffprice.pricing import pose
+from diffprice.programs.program import Program
+from diffprice.programs.transfer import on_device
 
 Kind = Literal["squared", "relative", "absolute", "huber"]
 Target = Literal["vol", "price"]
@@ -130,7 +134,9 @@ class Loss:
             surface.implied_vol,
             surface.ask_vol - surface.bid_vol,
         )
-        quoted, scale = _scaled(*columns, surface.market, self.on, self.kind == "relative", named)
+        quoted, scale = _scaled(
+            *columns, surface.market, on=self.on, relative=self.kind == "relative", weights=named
+        )
         return Terms(quoted, scale, weight)
 
     def penalty(self, unit: Float[np.ndarray, " parameters"]) -> Penalty:
@@ -141,13 +147,14 @@ class Loss:
         return Penalty(math.sqrt(self.feller), parameter_values(self.prior), pull)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+@Program
 def _scaled(
     strike: _Quotes,
     maturity: _Quotes,
     vol: _Quotes,
     spread: _Quotes,
     market: dp.Market,
+    *,
     on: Target,
     relative: bool,
     weights: str | None,
@@ -186,22 +193,43 @@ def residuals(
     """
     require(surface, Surface, "surface", "read_quotes(path)")
     check_choice(on, "on", get_args(Target))
-    option = dp.European(surface.strike, surface.maturity)
-    problem = pose(option, model, surface.market, engine)
-    return _residuals(*problem, surface.implied_vol, on)
+    option = out_of_the_money(surface.strike, surface.maturity, surface.market)
+    quoted = surface.implied_vol
+    if on == "price":
+        quoted = dp.price(option, dp.BlackScholes(quoted), surface.market)
+    found = model_quotes(model, option, surface.market, on, engine)
+    return on_device(found - quoted)
 
 
-@functools.partial(jax.jit, static_argnums=6)
-def _residuals(
-    option: dp.European,
+def model_quotes(
     model: Model,
+    option: dp.European,
     market: dp.Market,
-    engine: Engine[Any, Any],
-    prepared: Any,
-    quoted_vol: _Quotes,
     on: Target,
+    engine: Engine[Any, Any] | None,
 ) -> _Quotes:
-    option = out_of_the_money(option.strike, option.maturity, market)
-    vols = engine.implied_vols(option, model, market, prepared)
-    difference = in_units(vols.value, option, market, on) - in_units(quoted_vol, option, market, on)
-    return difference * jnp.where(vols.ok & model.is_valid(), 1.0, jnp.nan)
+    """For options out of the money, the model's volatilities or prices; NaN where it fails."""
+    return run(_model_vols if on == "vol" else _model_prices, pose(option, model, market, engine))[
+        0
+    ]
+
+
+@Verb
+@jax.jit
+def _model_vols(problem: Problem) -> tuple[_Quotes, Array]:
+    def vols(option: Any, model: Model, market: dp.Market, prepared: Any = None) -> dp.Result:
+        prepared = problem.engine.prepare(option) if prepared is None else prepared
+        return problem.engine.implied_vols(option, model, market, prepared)
+
+    alone = any(problem.model.field_shapes().values())
+    found = each_option(vols, *problem[:3]) if alone else vols(*problem[:3], problem.prepared)
+    return found.value * jnp.where(found.ok & problem.model.is_valid(), 1.0, jnp.nan), found.status
+
+
+@Verb
+@jax.jit
+def _model_prices(problem: Problem) -> tuple[_Quotes, Array]:
+    vols, status = _model_vols(problem)
+    option: Any = problem.contract
+    prices = in_units(vols, option, problem.market, "price")
+    return prices * jnp.where(jnp.isnan(vols), jnp.nan, 1.0), status

@@ -17,7 +17,6 @@ from jaxtyping import Array, Float, Int
 import diffprice as dp
 from calibrate.fitting.coordinates import build_model
 from calibrate.fitting.losses import Cost, Penalty, Target, Terms, in_units
-from calibrate.programs import are_kept
 from calibrate.surface import Surface, out_of_the_money
 from diffprice.engines.base import Engine
 from diffprice.models.base import Model
@@ -147,9 +146,7 @@ class Objective(eqx.Module):
 def pack(columns: Columns, engine: Engine[Any, Any], room: int) -> tuple[Any, Any, Any]:
     """The first three fields of an `Objective`, from sorted quotes, in arrays for `room` quotes."""
     count = len(columns.strike)
-    # The command line would rather lose milliseconds than compile a second program.
-    small = room <= _SMALL_BLOCK and not are_kept()
-    blocks, size = (1, _SMALL_BLOCK) if small else (_FEWEST_BLOCKS, _BLOCK)
+    blocks, size = (1, _SMALL_BLOCK) if room <= _SMALL_BLOCK else (_FEWEST_BLOCKS, _BLOCK)
     while blocks * size < room:
         blocks *= 4
     used = math.ceil(count / size)

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,12 +15,13 @@ from calibrate.fitting.loop import Run, minimise
 from calibrate.fitting.objective import Objective
 from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
 from calibrate.fitting.starts import starting_points
-from calibrate.programs import run_kept
 from diffprice.models.base import NumericalModel
-from diffprice.numerics.compiling import for_small_steps
+from diffprice.programs.compiler import SMALL_STEPS
+from diffprice.programs.program import Program
 
 _Point = Float[np.ndarray, " parameters"]
 
+_MINIMISE = Program(minimise, SMALL_STEPS)
 _FEWEST_HISTORY_SLOTS = 1024
 # Starts need only be run far enough to tell their basins apart.
 _SCOUTING_TOLERANCE, _SCOUTING_STEPS = 1e-5, 60
@@ -69,14 +69,8 @@ class Search:
         """One loop, with the result on the host."""
         capacity = max(_FEWEST_HISTORY_SLOTS, self.max_steps + 1)
         arguments = objective, self.coordinates, start, int(max_steps), float(tolerance)
-
-        def loop(*arguments: Any) -> Run:
-            compiled = for_small_steps(minimise, "optimizer", "capacity")
-            return compiled(*arguments, optimizer=self.optimizer, capacity=capacity)
-
-        if self.optimizer is DEFAULT_OPTIMIZER:
-            return jax.tree.map(np.asarray, run_kept(f"minimise{capacity}", loop, *arguments))
-        return jax.tree.map(np.asarray, loop(*arguments))
+        found = _MINIMISE(*arguments, optimizer=self.optimizer, capacity=capacity)
+        return jax.tree.map(np.asarray, found)
 
     def finish(self, objective: Objective, starts: list[_Point]) -> Run:
         """Run each start to the end, and return the best, evaluated at its best point."""

@@ -2,17 +2,16 @@
 
 import math
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
-import diffprice as dp
 from calibrate.fitting.evidence import Evidence
 from calibrate.fitting.money import Moneyness
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
 from calibrate.report.summary import expiry_labels
+from diffprice.laws import density_or_nan
 
 MODEL_COLOUR, MARKET_COLOUR, _SPREAD = "#d1495b", "#1f3b57", "#a9c1d9"
 _WIDTH, _HALF = 11.0, (5.4, 3.6)
@@ -154,8 +153,8 @@ def density(fit: Evidence) -> Figure:
     strike = fit.market.forward(maturity) * np.exp(
         deviation * np.linspace(-4, 2.5, _DENSITY_POINTS)[None]
     )
-    # Under `jit`, a point that fails is a gap in the line, and not an error.
-    heights = np.asarray(jax.jit(dp.density)(strike, maturity, fit.model, fit.market))
+    # A point that fails is a gap in the line, and not an error.
+    heights = density_or_nan(strike, maturity, fit.model, fit.market)
     figure, axes = _single("underlying at expiry", "density")
     for time, x, y in zip(times, strike, heights, strict=False):
         axes.plot(x, y, label=f"{time * DAYS_PER_YEAR:.4g} days")

@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from diffprice.contracts.vanilla import European
 from diffprice.market import Market
+from diffprice.numerics.logarithm import log
 from diffprice.numerics.mills import mills_ratio_and_drop, normal_density
 
 _Real = Float[Array, "*shape"]
@@ -14,11 +16,10 @@ _Real = Float[Array, "*shape"]
 def log_moneyness(strike: Float[Array, "..."], forward: Float[Array, "..."]) -> Float[Array, "..."]:
     """`log(strike / forward)`, accurate relative to its own size near the money."""
     strike, forward = jnp.broadcast_arrays(strike, forward)
-    near = jnp.abs(strike - forward) < 0.25 * forward
-    # XLA's log1p is only good to 3e-14 for arguments beyond a third.
-    return jnp.where(
-        near, jnp.log1p(jnp.where(near, strike - forward, 0) / forward), jnp.log(strike / forward)
-    )
+    ratio, near = strike / forward, jnp.abs(strike - forward) < 0.25 * forward
+    # Near 1, add back what the quotient lost to rounding. That term has no derivative.
+    lost = lax.stop_gradient(((strike - forward) / forward - (ratio - 1)) / ratio)
+    return log(ratio) + jnp.where(near, lost, 0.0)
 
 
 def split_at_the_forward(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from diffprice.black.formula import d_plus, split_at_the_forward, time_value, value_over_vega
 from diffprice.contracts.vanilla import European
 from diffprice.market import Market
+from diffprice.numerics.logarithm import log
 from diffprice.numerics.mills import normal_density
 
 _Real = Float[Array, "*shape"]
@@ -58,7 +59,7 @@ def _implied_deviation(value: _Real, distance: _Real) -> _Real:
 
     def householder_step(_: int, s: _Real) -> _Real:
         ratio = value_over_vega(distance, s, upper)
-        miss = jnp.log(ratio / (math.sqrt(2 * math.pi) * target)) - 0.5 * d_plus(distance, s) ** 2
+        miss = log(ratio / (math.sqrt(2 * math.pi) * target)) - 0.5 * d_plus(distance, s) ** 2
         run = jnp.where(upper, -ratio, ratio)  # 1 / (the slope of `miss`)
         # The second and third derivatives of `miss`, over the first.
         second = distance**2 / s**3 - 0.25 * s - 1 / run
@@ -90,8 +91,8 @@ def _first_guess(target: _Real, distance: _Real, upper: Bool[Array, "*shape"]) -
     The constants were fitted to minimise the error after one step, over deviations from 0.001 to
     16 and up to 40 deviations from the money.
     """
-    below = jnp.log(1 + 7.44 * distance / (1 + 1.05 * distance) / jnp.maximum(target, 1e-306))
-    above = -jnp.log(target * (1 + distance / (distance + 2)))
+    below = log(1 + 7.44 * distance / (1 + 1.05 * distance) / jnp.maximum(target, 1e-306))
+    above = -log(target * (1 + distance / (distance + 2)))
     d = jnp.where(
         upper,
         above * jnp.sqrt(2 / (above + 1.3)),

@@ -21,6 +21,9 @@ class Exercisable(Inductive):
         """For one option. It is negative out of the money."""
         return side_of(self.call) * (underlying - self.strike)  # pyright: ignore[reportAttributeAccessIssue]
 
+    def homogeneity(self) -> int:
+        return 1
+
     def at_maturity(self, stage: Stage) -> Values:
         return vanilla_payoff(stage, self.strike, self.call)  # pyright: ignore[reportAttributeAccessIssue]
 

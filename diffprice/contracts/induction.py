@@ -85,6 +85,10 @@ class Inductive(Contract):
         """The levels that a grid must hold. The first is where the payoff has its kink."""
         return jnp.reshape(self.strike, 1)  # pyright: ignore[reportAttributeAccessIssue]
 
+    def homogeneity(self) -> int | None:
+        """If scaling the spot and the strike by `c` scales the payoff by `c**n`, that `n`."""
+        return None
+
     def corridor(self) -> tuple[Any, Any] | None:
         """The levels on touching which, at any time, it dies."""
         return None

@@ -42,6 +42,9 @@ class _Struck(TerminalPayoff, Inductive):
     def is_inductive(self, scale_free: bool) -> bool:
         return self.starts_at() is None
 
+    def homogeneity(self) -> int:
+        return self.power + self.tilt
+
     def at_maturity(self, stage: Stage) -> Values:
         side = side_of(self.call)
         paid = (side * (stage.spots - self.strike)) ** self.power * stage.spots**self.tilt

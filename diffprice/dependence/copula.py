@@ -3,7 +3,6 @@
 import abc
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from diffprice.guards import as_key
 from diffprice.models.base import Parametrised, parameter
 from diffprice.numerics import student
 from diffprice.numerics.mills import normal_quantile, upper_tail
+from diffprice.programs.program import Program
 
 Uniforms = Float[Array, "count dimension"]
 Logs = Float[Array, " count"]
@@ -28,7 +28,7 @@ class Copula(Parametrised):
         """Independent draws, one in each row."""
         check_count(count, "count", 1, 2**40)
         self._check_one()
-        return _sample(self, as_key(key), count)
+        return _sample(self, as_key(key), count=int(count))
 
     def log_density(self, u: Any) -> Float[Array, "..."]:
         """At points along the last axis, strictly inside the unit cube."""
@@ -67,14 +67,14 @@ class Copula(Parametrised):
             )
 
 
-@eqx.filter_jit
-def _sample(copula: Copula, key: PRNGKeyArray, count: int) -> Uniforms:
+@Program
+def _sample(copula: Copula, key: PRNGKeyArray, *, count: int) -> Uniforms:
     # Rounding must not reach the cube's faces, where there is no density.
     inside = jnp.clip(copula.draw(key, count), 1e-300, 1 - 2e-16)
     return inside * jnp.where(copula.is_valid(), 1.0, jnp.nan)
 
 
-@jax.jit
+@Program
 def _log_density(copula: Copula, u: Uniforms) -> Logs:
     return copula.logs(u) * jnp.where(copula.is_valid(), 1.0, jnp.nan)
 

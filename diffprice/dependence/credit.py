@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +24,7 @@ from diffprice.market import Market
 from diffprice.numerics.mills import normal_quantile, upper_tail
 from diffprice.numerics.nodes import stretched
 from diffprice.pricing import PricingError
+from diffprice.programs.program import Program
 
 _Names = Float[Array, " names"]
 
@@ -79,7 +79,7 @@ def default_spread(
     check_count(frequency, "frequency", 1, 365)
     # A short period comes first.
     dates = maturity - np.arange(math.ceil(maturity * frequency - 1e-9))[::-1] / frequency
-    spread = _spread(k, hazard, loading, dates, market, recovery)
+    spread = _spread(hazard, loading, dates, market, recovery, k=int(k))
     if not isinstance(spread, Tracer) and np.isnan(spread):
         raise PricingError(
             "The integral over the common factor did not settle. Lower the loadings below 0.999."
@@ -87,9 +87,9 @@ def default_spread(
     return spread
 
 
-@eqx.filter_jit
+@Program
 def _spread(
-    k: int, hazard: _Names, loading: Array, dates: Any, market: Market, recovery: Array
+    hazard: _Names, loading: Array, dates: Any, market: Market, recovery: Array, *, k: int
 ) -> Array:
     # Squared nodes, since the chance of a default grows as a broken power of the time.
     times, weights = dates[-1] * (0.5 + _NODES) ** 2, dates[-1] * (1 + 2 * _NODES) * _WEIGHTS

@@ -2,10 +2,12 @@
 
 import abc
 import enum
-from typing import Any, ClassVar, Generic, TypeVar
+from collections.abc import Collection
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -22,6 +24,9 @@ ModelType = TypeVar("ModelType", bound=Model)
 
 # Prices below this share of the forward are too near underflow to invert.
 _SMALLEST_PRICE = 1e-290
+# The capacities of blocks whose options share no work.
+_FEW, _MANY = 8, 128
+_DATES = {"maturity", "dates", "start"}
 
 
 class Status(enum.IntEnum):
@@ -80,6 +85,42 @@ def standard_error(replicates: Array, axis: int) -> Array:
     return fixed.std(axis, ddof=1) / fixed.shape[axis] ** 0.5 + 1e-14 * jnp.abs(fixed).mean(axis)
 
 
+class Blocks(NamedTuple):
+    """How an eager call cuts a book into blocks, so that a few compiled programs serve any book.
+
+    The first three name the fields that may differ between the options of a block, with `None` for
+    all. Options that differ in any other field go into different blocks.
+    """
+
+    contract: Collection[str] | None = ()
+    model: Collection[str] | None = ()
+    market: Collection[str] | None = ()
+    capacities: tuple[int, ...] = (1,)
+    """The sizes that a block may have, from the smallest."""
+    at_maturity: bool = False
+    """Whether a price depends on the market through its forward and discount factor alone."""
+    by_maturity: bool = False
+    """Whether the options are sorted by maturity, and go through `Engine.prepare_block`."""
+    threads: bool = True
+    """Whether blocks may run at the same time."""
+
+    @classmethod
+    def unshared(cls, side_by_side: int | None) -> "Blocks":
+        """For options that share no work."""
+        if side_by_side == 1:
+            return cls()
+        return cls(None, None, None, (_FEW, side_by_side or _MANY))
+
+    @classmethod
+    def on_same_dates(
+        cls, contract: Contract, market: Market, capacities: tuple[int, ...]
+    ) -> "Blocks":
+        """For options that share the work on a law, if they have the same dates."""
+        markets = [name for name, shape in market.field_shapes().items() if shape]
+        # These engines call LAPACK on batches, and two such calls at once can hang JAX 0.10.
+        return cls(set(contract.field_shapes()) - _DATES, (), markets, capacities, threads=False)
+
+
 class Engine(Checked, Generic[ContractType, ModelType]):
     """A numerical method and its settings."""
 
@@ -111,6 +152,14 @@ class Engine(Checked, Generic[ContractType, ModelType]):
 
     def prepare(self, contract: ContractType) -> Any:
         """Index work that is quicker on the host. Its shapes follow from the contract's."""
+        return None
+
+    def blocks(self, contract: ContractType, model: ModelType, market: Market) -> Blocks:
+        """How to cut this book, which is on the host."""
+        return Blocks.unshared(self.side_by_side)
+
+    def prepare_block(self, maturity: Float[np.ndarray, " capacity"], count: int) -> Any:
+        """Like `prepare`, for a block that is sorted by maturity and padded after `count`."""
         return None
 
     def shares_work(self, contract: ContractType) -> bool:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Float, Int, PyTree
 
-from diffprice.fields import Checked, broadcast_shape
+from diffprice.fields import Checked, broadcast_shape, with_fields
 from diffprice.numerics.loops import repeat
 
 # The options in one call of `by_expiry`'s function: from a table of strikes, and from a flat array.
@@ -20,10 +19,13 @@ _LONGEST_ROW, _FLAT_ROW = 1024, 64
 
 
 class Sorting(NamedTuple):
-    """The permutation that sorts the maturities, its inverse, and each sorted one's expiry."""
+    """The permutation that sorts the maturities, its inverse, and each sorted one's expiry.
 
-    order: Int[Array, " maturities"]
-    inverse: Int[Array, " maturities"]
+    In a block they are sorted already, and there are no permutations. Padding has an expiry of -1.
+    """
+
+    order: Int[Array, " maturities"] | None
+    inverse: Int[Array, " maturities"] | None
     expiry: Int[Array, " maturities"]
 
 
@@ -39,24 +41,33 @@ def sort_maturities(maturity: Float[Array, "..."]) -> Sorting:
     return Sorting(order, xp.argsort(order, stable=True), expiry)  # pyright: ignore[reportArgumentType]
 
 
+def sorted_block(maturity: Float[np.ndarray, " capacity"], count: int) -> Sorting:
+    """For maturities in order, of which the first `count` are not padding."""
+    expiry = np.full(len(maturity), -1)
+    expiry[0] = 0
+    np.cumsum(maturity[1:count] != maturity[: count - 1], out=expiry[1:count])
+    return Sorting(None, None, expiry)  # pyright: ignore[reportArgumentType]
+
+
 class Layout:
     """Moves arrays between the options' own shape and a vector sorted by maturity."""
 
     def __init__(self, shape: tuple[int, ...], maturity_shape: tuple[int, ...], sorting: Sorting):
         padded = (1,) * (len(shape) - len(maturity_shape)) + maturity_shape
         self._axes = sorted(range(len(shape)), key=lambda axis: padded[axis] == 1)
-        self.shape, self._sorting = shape, sorting
+        self.shape, self._sorting, self.is_block = shape, sorting, sorting.order is None
         maturities = math.prod(maturity_shape)
         self.table = (maturities, math.prod(shape) // maturities)
 
     def sort(self, x: Array) -> Array:
         """From the options' shape to the sorted vector."""
         table = jnp.broadcast_to(x, self.shape).transpose(self._axes).reshape(self.table)
-        return table[self._sorting.order].ravel()
+        return (table if self._sorting.order is None else table[self._sorting.order]).ravel()
 
     def restore(self, x: Array) -> Array:
         """From the sorted vector to the options' shape."""
-        table = x.reshape(self.table)[self._sorting.inverse]
+        table = x.reshape(self.table)
+        table = table if self._sorting.inverse is None else table[self._sorting.inverse]
         transposed = table.reshape([self.shape[axis] for axis in self._axes])
         return transposed.transpose(np.argsort(self._axes).tolist())
 
@@ -161,10 +172,3 @@ def each_option(
         return function(*parts)
     results = rows.map(function, side_by_side=side_by_side)
     return jax.tree.map(lambda x: x.reshape(rows.shape + x.shape[1:]), results)
-
-
-def with_fields(part: Any, **new: Array) -> Any:
-    """With some fields replaced, and no checks while the others are still columns."""
-    if not new:
-        return part
-    return eqx.tree_at(lambda part: [getattr(part, name) for name in new], part, list(new.values()))

@@ -33,6 +33,7 @@ from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.diffusion import DiffusionModel
 from diffprice.models.capabilities.stepping import SteppedModel
 from diffprice.pricing import PricingError, pose
+from diffprice.programs.program import Program
 
 Strategy = Literal["delta", "minimum_variance", "delta_vega"]
 _Dates = Float[Array, " dates"]
@@ -107,7 +108,9 @@ def hedge(
         raise ValueError(f"spread is a decimal: one vol point is 0.01. Got {rules[2].max():g}.")
     engine = MonteCarlo(key, paths, max(len(times), _FEWEST_STEPS))
     market = market.until(contract.maturity)
-    result = _hedge(contract, model, world, market, times, _Rules(*rules), engine, strategy)
+    result = _hedge(
+        contract, model, world, market, times, _Rules(*rules), engine, strategy=strategy
+    )
     if not isinstance(result.pnl, Tracer) and (failed := int(np.isnan(result.pnl).sum())):
         raise PricingError(
             f"On {failed} of {paths} paths the hedge could not be priced under {model}. The "
@@ -154,7 +157,7 @@ def _times(dates: Any, maturity: Array) -> _Dates:
     return times
 
 
-@eqx.filter_jit
+@Program
 def _hedge(
     contract: TerminalPayoff,
     model: Model,
@@ -163,6 +166,7 @@ def _hedge(
     times: _Dates,
     rules: _Rules,
     engine: MonteCarlo,
+    *,
     strategy: Strategy,
 ) -> Backtest:
     states, shifts, origin, payoff = simulated(contract, world or model, market, times, engine)

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.contracts.base import TerminalPayoff
-from diffprice.engines.batching import with_fields
 from diffprice.engines.montecarlo.engine import MonteCarlo
+from diffprice.fields import with_fields
 from diffprice.hedging.trading import States
 from diffprice.market import Market
 from diffprice.models.base import Model

@@ -11,13 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from diffprice.books.problem import Problem
 from diffprice.contracts.base import TerminalPayoff
 from diffprice.engines.closed_form.engine import ClosedForm
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.market import Market
 from diffprice.models.base import Model
 from diffprice.models.capabilities.diffusion import DiffusionModel
-from diffprice.pricing import Problem, trusted_value
+from diffprice.pricing import trusted_value
 
 _Scalar = Float[Array, ""]
 _Grid = Float[Array, "vols levels"]

@@ -67,7 +67,7 @@ def elementwise_differentiable(function: _Function) -> _Function:
             )
             return sum(terms, jnp.zeros_like(value))
 
-        no_change = jax.tree.map(_zero_tangent, report)
+        no_change = jax.tree.map(zero_tangent, report)
         return (values, report), (jax.tree.map(contract, values, *slopes), no_change)
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
@@ -114,6 +114,7 @@ def without_curvature(change: Array) -> Array:
     return huge * jax.lax.optimization_barrier(jax.lax.optimization_barrier(1e150 * change) ** 2)
 
 
-def _zero_tangent(x: Array) -> Array | np.ndarray:
+def zero_tangent(x: Array) -> Array | np.ndarray:
+    """Of the type that JAX expects for this array."""
     inexact = jnp.issubdtype(x.dtype, jnp.inexact)
     return jnp.zeros_like(x) if inexact else np.zeros(x.shape, jax.dtypes.float0)

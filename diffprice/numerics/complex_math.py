@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from diffprice.numerics import logarithm
 from diffprice.numerics.fusion import stored
 from diffprice.numerics.polynomial import estrin
 from diffprice.numerics.trigonometry import arctan2, sin_cos
@@ -60,7 +61,7 @@ def exp(z: _Complex) -> _Complex:
 @_holomorphic(lambda z, _: reciprocal(z))
 def log(z: _Complex) -> _Complex:
     """The logarithm whose imaginary part lies from -pi to pi."""
-    return lax.complex(0.5 * jnp.log(squared_modulus(z)), arctan2(z.imag, z.real))
+    return lax.complex(0.5 * logarithm.log(squared_modulus(z)), arctan2(z.imag, z.real))
 
 
 @_holomorphic(lambda _, value: 0.5 * reciprocal(value))

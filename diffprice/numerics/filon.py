@@ -9,6 +9,7 @@ with `j_n` the spherical Bessel function. The samples that a function needs ther
 own smoothness alone, and one set serves every `k`, however large.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,10 +17,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex, Float
 
-from diffprice.numerics.fusion import stored_with_slopes
+from diffprice.numerics.fusion import stored, stored_with_slopes
 from diffprice.numerics.polynomial import horner
 from diffprice.numerics.trigonometry import sin_cos
 
@@ -112,9 +112,7 @@ class Integrand(NamedTuple):
         return cls(polynomials.reshape(*panels.radius.shape, -1), panels)
 
 
-# XLA fuses this body into one vectorised loop, but not a batch of it: that runs five times slower.
 @jax.custom_jvp
-@sequential_vmap
 @jax.jit
 def integrate(integrand: Integrand, k: _Frequencies) -> _Frequencies:
     """The real part of the integral against `exp(-i k u)`, over all of a row's panels.
@@ -123,8 +121,9 @@ def integrate(integrand: Integrand, k: _Frequencies) -> _Frequencies:
     """
     polynomials, panels = integrand
     centre, radius, carrier = (field[..., None] for field in panels)
+    # The waves are stored, so that a batch of derivatives shares them.
     w = (carrier - k[None]) * radius
-    inverse, (sin_w, cos_w) = 1 / w, sin_cos(w)
+    inverse, (sin_w, cos_w) = 1 / w, map(stored, sin_cos(w))
     terms = jnp.split(polynomials, polynomials.shape[-1], axis=-1)
 
     def part(terms: Sequence[Array]) -> Array:
@@ -132,12 +131,12 @@ def integrate(integrand: Integrand, k: _Frequencies) -> _Frequencies:
         closed = (horner(sine, inverse) * sin_w + horner(cosine, inverse) * cos_w) * inverse
         return jnp.where(jnp.abs(w) < _SERIES_BELOW, horner(series, w), closed)
 
-    sin_phase, cos_phase = sin_cos(k[None] * centre)
+    sin_phase, cos_phase = map(stored, sin_cos(k[None] * centre))
     pairs = zip(terms[: len(_LACKS_I)], terms[len(_LACKS_I) :], _LACKS_I, strict=True)
     real, imaginary = zip(*((-b, a) if lacks_i else (a, b) for a, b, lacks_i in pairs), strict=True)
-    by_panel = part(real) * cos_phase + part(imaginary) * sin_phase
-    # A product, because XLA's `sum` would swallow the loop above and not vectorise it.
-    return (jnp.ones(len(w)) @ by_panel.reshape(len(w), -1)).reshape(k.shape)
+    by_panel = stored(part(real) * cos_phase + part(imaginary) * sin_phase)
+    # XLA's own `sum` would swallow the loop above and not vectorise it.
+    return functools.reduce(jnp.add, jnp.unstack(by_panel))
 
 
 @integrate.defjvp

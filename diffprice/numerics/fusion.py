@@ -3,12 +3,17 @@
 It fuses cheap operations into every loop that uses their result, however many they are.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
 _Numbers = Inexact[Array, "*shape"]
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""For `x.at[index].get`: the usual checks on an index are loops of their own."""
 
 
 def _kept(x: _Numbers) -> _Numbers:

@@ -10,13 +10,12 @@ import pandas as pd
 from jaxtyping import Array
 
 import diffprice as dp
-from calibrate.quotes.cleaning.black import black_vols
-from calibrate.quotes.cleaning.blocks import in_blocks
+from calibrate.quotes.cleaning.black import black_vols, where_present
 from calibrate.quotes.cleaning.forwards import find_forwards, with_forwards
 from calibrate.quotes.cleaning.sieve import Sieve
 from calibrate.quotes.options import Remarks, flag
 
-_BLOCK, _MOST_ROUNDS = 256, 16
+_MOST_ROUNDS = 16
 # Of the spot: premiums that move by less have settled, and by more than the second have not.
 _SETTLED, _UNSETTLED = 2e-5, 5e-4
 _PRICES = ["price", "bid", "ask"]
@@ -75,18 +74,18 @@ def _american_vols(rows: pd.DataFrame, spot: float) -> np.ndarray:
         return dp.implied_vol(price, dp.American(*terms[:3]), dp.Market(spot, *terms[3:]))
 
     prices = rows["price"].where(_cheapest(rows))
-    return in_blocks(vol, np.array([prices, *_terms(rows, spot)], float), _BLOCK)
+    return where_present(vol, [prices, *_terms(rows, spot)])
 
 
 def _premiums(rows: pd.DataFrame, spot: float, vols: np.ndarray) -> pd.Series:
     """A call and a put at one strike share the cheaper one's volatility."""
 
-    def premium(vol: np.ndarray, *terms: np.ndarray) -> Array:
+    def premium(vol: np.ndarray, *terms: np.ndarray) -> np.ndarray:
         rest = dp.BlackScholes(vol), dp.Market(spot, *terms[3:])
         early, late = (dp.evaluate(kind(*terms[:3]), *rest) for kind in (dp.American, dp.European))
-        return (early.value - late.value) * np.where(early.ok, 1.0, np.nan)
+        ok = np.asarray(early.status) == dp.Status.OK
+        return np.where(ok, np.subtract(early.value, late.value), np.nan)
 
     own = rows.assign(vol=np.where(_cheapest(rows) & (vols > 0), vols, np.nan))
     shared = own.groupby(["maturity", "strike"])["vol"].transform("max")
-    table = np.array([shared, *_terms(rows, spot)], float)
-    return pd.Series(in_blocks(premium, table, _BLOCK), rows.index)
+    return pd.Series(where_present(premium, [shared, *_terms(rows, spot)]), rows.index)

@@ -1,17 +1,13 @@
 """The Black formula on tables of quotes."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
 import diffprice as dp
-from calibrate.programs import run_kept
-from calibrate.quotes.cleaning.blocks import in_blocks
-
-_BLOCK = 4096
 
 
 def black_vols(quotes: pd.DataFrame, column: str) -> np.ndarray:
@@ -35,10 +31,17 @@ def _at_forwards(
 ) -> np.ndarray:
     """Apply a function at each quote's forward, without discounting; NaN where the value is."""
 
-    def apply(value: np.ndarray, forward: np.ndarray, *terms: np.ndarray) -> Array:
-        return function(value, dp.European(*terms), dp.Market(forward))
-
     columns = (quotes[name] for name in ("forward", "strike", "maturity", "call"))
-    return in_blocks(
-        functools.partial(run_kept, function.__name__, apply), np.array([values, *columns]), _BLOCK
+    return where_present(
+        lambda value, forward, *terms: function(value, dp.European(*terms), dp.Market(forward)),
+        [values, *columns],
     )
+
+
+def where_present(function: Callable[..., Any], columns: Sequence[Any]) -> np.ndarray:
+    """`function(*columns)`, and NaN where the first column is."""
+    table = np.array(columns, float)
+    result, present = np.full(table.shape[1], np.nan), ~np.isnan(table[0])
+    if present.any():
+        result[present] = function(*table[:, present])
+    return result

@@ -6,9 +6,8 @@ With `w` = 1 for a call and -1 for a put, and `s = vol sqrt(T)`, a forward delta
 
 import numpy as np
 import pandas as pd
+import scipy  # Its parts load on first use, and most files have no deltas.
 from jaxtyping import Float
-from scipy import special
-from scipy.optimize import elementwise
 
 from calibrate.quotes.cleaning.sieve import Sieve
 
@@ -44,7 +43,7 @@ def add_strikes(sieve: Sieve, spot: float, convention: str) -> None:
 
 def _unadjusted(delta: _Column, deviation: _Column) -> _Column:
     """`log(K / F)` at a forward delta."""
-    d1 = np.sign(delta) * special.ndtri(
+    d1 = np.sign(delta) * scipy.special.ndtri(
         np.where((delta != 0) & (abs(delta) < 1), abs(delta), np.nan)
     )
     return deviation * (0.5 * deviation - d1)
@@ -52,12 +51,13 @@ def _unadjusted(delta: _Column, deviation: _Column) -> _Column:
 
 def _premium_adjusted(delta: _Column, deviation: _Column) -> _Column:
     """The same. A call's delta peaks, and the market means the strike above the peak."""
+    from scipy.optimize import elementwise
 
     def slope(d2: _Column, deviation: _Column) -> _Column:
-        return np.exp(-0.5 * d2**2 - special.log_ndtr(d2)) / np.sqrt(2 * np.pi) - deviation
+        return np.exp(-0.5 * d2**2 - scipy.special.log_ndtr(d2)) / np.sqrt(2 * np.pi) - deviation
 
     def miss(d2: _Column, deviation: _Column, delta: _Column) -> _Column:
-        size = special.log_ndtr(np.sign(delta) * d2) - deviation * (d2 + 0.5 * deviation)
+        size = scipy.special.log_ndtr(np.sign(delta) * d2) - deviation * (d2 + 0.5 * deviation)
         return size - np.log(abs(delta))
 
     delta = np.where(delta == 0, np.nan, delta)

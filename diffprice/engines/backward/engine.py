@@ -25,7 +25,7 @@ PROBES = np.array([0.0, -0.3, 0.3])
 LEAST_DEVIATION = 1e-3
 """On a narrower grid, rounding would swamp gamma."""
 
-Probed = Float[Array, " probes"]
+Probed = Float[Array, "probes *strikes"]
 
 
 class Estimate(NamedTuple):
@@ -40,7 +40,7 @@ class Estimate(NamedTuple):
         """Richardson's, from a grid and one twice as fine. The error is the gap between them."""
         gap = fine - coarse
         return cls(
-            fine[0] + gap[0] / (2**order - 1), jnp.abs(lax.stop_gradient(gap)).max(), fine[0]
+            fine[0] + gap[0] / (2**order - 1), jnp.abs(lax.stop_gradient(gap)).max(0), fine[0]
         )
 
 
@@ -75,6 +75,11 @@ class BackwardEngine(Engine[Any, Any]):
             value, error, plain = each.value @ split[1], each.error.sum(), each.plain @ split[1]
         else:
             value, error, plain = one(contract)
+        return self.judged(contract, market, Estimate(value, error, plain))
+
+    def judged(self, contract: Any, market: Market, estimate: Estimate) -> Result:
+        """One option's result, from what the grids gave."""
+        value, error, plain = estimate
         if isinstance(contract, Inductive):
             value, error = _settled(contract, market, value, plain), error * (contract.maturity > 0)
         size = contract.size(market.spot)

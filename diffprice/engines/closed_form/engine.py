@@ -11,7 +11,7 @@ from diffprice.contracts.extremes import Barrier, Lookback
 from diffprice.contracts.multi_asset import MultiDigital
 from diffprice.contracts.paths import Asian
 from diffprice.contracts.vanilla import Digital, European
-from diffprice.engines.base import Engine, Result
+from diffprice.engines.base import Blocks, Engine, Result
 from diffprice.engines.batching import each_option
 from diffprice.engines.closed_form import chi_square, lognormal, reflection
 from diffprice.market import Market
@@ -26,7 +26,8 @@ class _Formula(NamedTuple):
     serves: Callable[[Any, Any], bool] = lambda *_: True
     covers: Callable[[Any, Market], Any] = lambda *_: True
     broadcasts: bool = False
-    """Whether `price` takes all the options at once."""
+    """Whether `price` takes all the options at once, and needs the market at maturity alone."""
+    capacities: tuple[int, ...] = (32, 2048)
 
 
 def _is_continuous(contract: Barrier | Lookback, _: Model) -> bool:
@@ -40,9 +41,14 @@ _FORMULAS = (
         LognormalModel,
         lambda option, _: option.starts_at() is None,
         broadcasts=True,
+        capacities=(512, 16384),
     ),
     _Formula(
-        lognormal.all_above, MultiDigital, JointlyLognormalModel, lambda _, m: m.assets() <= 4
+        lognormal.all_above,
+        MultiDigital,
+        JointlyLognormalModel,
+        lambda _, model: model.assets() <= 4,
+        capacities=(1,),
     ),
     _Formula(
         lognormal.geometric_asian,
@@ -84,6 +90,13 @@ class ClosedForm(Engine[Contract, Model]):
     def covers(cls, contract: Contract, model: Model, market: Market) -> Any:
         formula = _formula(contract, model)
         return formula is not None and market.cash is None and formula.covers(contract, market)
+
+    def blocks(self, contract: Contract, model: Model, market: Market) -> Blocks:
+        formula = _formula(contract, model)
+        assert formula is not None
+        # A model of several assets has one correlation matrix to factorise, and no other arrays.
+        models = () if isinstance(model, MultiAssetModel) else None
+        return Blocks(None, models, None, formula.capacities, at_maturity=formula.broadcasts)
 
     def evaluate(self, contract: Any, model: Any, market: Market, prepared: None) -> Result:
         formula = _formula(contract, model)

@@ -40,7 +40,11 @@ class _Filon(Method):
 
     def integrate(self, batch: Batch, total: Array) -> tuple[Array, Outcome]:
         strikes, contour = batch.strikes, choose_contour(batch)
-        panels = _VOL_PANELS - (strikes.tiling.tile_rows > 1) if self.for_vols else _PRICE_PANELS
+        panels = (
+            _VOL_PANELS - (strikes.tiling.tiles == strikes.tiling.rows)
+            if self.for_vols
+            else _PRICE_PANELS
+        )
         absolute = 0.8 * batch.tolerance * jnp.exp(-contour.log_worst)
         goal = quadrature.Goal(panels, absolute, _RELATIVE_SLACK * batch.tolerance)
         if isinstance(batch.model, NumericalModel):

@@ -20,6 +20,7 @@ from jaxtyping import Array, Complex, Float
 from diffprice.engines.fourier.walk import Batch, Outcome, taper
 from diffprice.models.base import CharacteristicModel
 from diffprice.numerics import complex_math
+from diffprice.numerics.logarithm import log
 
 _Rows = Float[Array, " rows"]
 
@@ -166,10 +167,13 @@ def _survey(batch: Batch) -> tuple[_Rows, _Rows, Complex[Array, "rows points"]]:
     def one_round(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         best, spacing, clearance, grid, usable, exponent = state
         usable &= jnp.isfinite(exponent.real)
-        size = exponent.real + _strike_factor(grid, batch) - jnp.log(jnp.abs(_poles(grid, batch)))
+        size = exponent.real + _strike_factor(grid, batch) - log(jnp.abs(_poles(grid, batch)))
         size = jnp.maximum(size, _LOG_UNDERFLOW + 1e-6 * jnp.abs(grid))
-        winner = jnp.argmin(jnp.where(usable, size, jnp.inf), axis=1, keepdims=True)
-        best = jnp.where(index == 0, best, best + spacing * (winner - _POINTS // 2))
+        size = jnp.where(usable, size, jnp.inf)
+        # XLA's `argmin` takes five times as long as these two reductions.
+        least = size == jnp.min(size, axis=1, keepdims=True)
+        winner = jnp.min(jnp.where(least, offsets, offsets.max()), axis=1, keepdims=True)
+        best = jnp.where(index == 0, best, best + spacing * winner)
 
         damping = as_damping(best)
         to_explosion = jnp.where(usable, jnp.inf, jnp.abs(grid - damping))

@@ -1,7 +1,8 @@
 """Sharing each expiry's work among its strikes.
 
-Options are sorted by maturity and walked in tiles of a few expiries by a few strikes. The loops'
-lengths are data, so one compiled program serves any mix of maturities.
+Options are sorted by maturity and taken a batch of expiries at a time. Each expiry's strikes are
+cut into tiles, and a step takes several tiles. The loops' lengths are data, so one compiled program
+serves any mix of maturities.
 """
 
 import math
@@ -10,14 +11,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffprice.engines.batching import Layout, even_share
+from diffprice.numerics.fusion import IN_BOUNDS
 
 _MOST_ROWS, _MOST_COLUMNS = 24, 128
 # A flat array's shape does not say how many strikes an expiry has. Guess few if it is short.
-_FLAT_ROWS, _SHORT, _SHORT_COLUMNS, _LONG_COLUMNS = 8, 256, 16, 104
+_SHORT, _SHORT_COLUMNS, _LONG_COLUMNS, _LONG_TILES = 256, 16, 104, 5
+_FLAT_ROWS, _BLOCK_ROWS = 8, 10
 # Columns beyond a multiple of the vector width run one by one, and each costs as much as twenty.
 _LANES = 8
 
@@ -27,25 +31,32 @@ class Tiling(NamedTuple):
 
     rows: int
     """Expiries in a batch."""
-    tile_rows: int
-    tile_columns: int
+    tiles: int
+    """Tiles in a step."""
+    columns: int
+    """Strikes in a tile."""
     capacity: int
     """The most expiries that there can be, in whole batches."""
 
     @classmethod
     def of(cls, layout: Layout) -> "Tiling":
-        """The tile that wastes least on this shape."""
-        maturities, strikes = layout.table
-        if strikes > 2:
+        """The sizes that waste least on this shape."""
+        (maturities, strikes), size = layout.table, math.prod(layout.table)
+        if layout.is_block:
+            # A small block may hold a single option, which should not pay for further expiries.
+            small = maturities <= _SHORT
+            sizes = (1, 1, _SHORT_COLUMNS) if small else (_BLOCK_ROWS, _LONG_TILES, _LONG_COLUMNS)
+        elif strikes > 2:
             rows = even_share(maturities, _MOST_ROWS)
-            tile = rows, even_share(strikes, _MOST_COLUMNS)
+            sizes = rows, rows, even_share(strikes, _MOST_COLUMNS)
+        elif size <= _SHORT:
+            rows = min(maturities, _FLAT_ROWS)
+            sizes = rows, rows, min(size, _SHORT_COLUMNS)
         else:
-            rows, size = min(maturities, _FLAT_ROWS), maturities * strikes
-            tile = (rows, min(size, _SHORT_COLUMNS)) if size <= _SHORT else (1, _LONG_COLUMNS)
-        height, width = tile
-        return cls(
-            rows, height, _LANES * math.ceil(width / _LANES), rows * math.ceil(maturities / rows)
-        )
+            sizes = min(maturities, _FLAT_ROWS), _LONG_TILES, _LONG_COLUMNS
+        rows, tiles, columns = sizes
+        columns = _LANES * math.ceil(columns / _LANES)
+        return cls(rows, tiles, columns, rows * math.ceil(maturities / rows))
 
 
 class Expiries(NamedTuple):
@@ -56,21 +67,27 @@ class Expiries(NamedTuple):
     lowest: Float[Array, " expiries"]
     highest: Float[Array, " expiries"]
 
+    @classmethod
+    def of(cls, least: Float[Array, "4 expiries"]) -> "Expiries":
+        """From a part of what `summarise` gives. One with no wanted option has a length of 0."""
+        present = least[0] < jnp.inf
+        first, minus_last, lowest, minus_highest = (jnp.where(present, x, 0) for x in least)
+        count = jnp.where(present, 1 - minus_last - first, 0)
+        return cls(first.astype(int), count.astype(int), lowest, -minus_highest)
+
 
 def summarise(
     expiry: Int[Array, " options"],
     k: Float[Array, " options"],
     wanted: Bool[Array, " options"],
     capacity: int,
-) -> Expiries:
-    """Find each expiry's wanted options. One with none has a length of 0."""
+) -> Float[Array, "4 capacity"]:
+    """For `Expiries.of`: the least of four numbers over each expiry's wanted options."""
     index = jnp.arange(len(k), dtype=k.dtype)
-    columns = jnp.where(wanted[:, None], jnp.stack([index, -index, k, -k], axis=1), jnp.inf)
-    least = jax.ops.segment_min(columns, expiry, capacity, indices_are_sorted=True)
-    present = least[:, 0] < jnp.inf
-    first, minus_last, lowest, minus_highest = jnp.where(present[:, None], least, 0).T
-    count = jnp.where(present, 1 - minus_last - first, 0)
-    return Expiries(first.astype(int), count.astype(int), lowest, -minus_highest)
+    rows = jnp.where(wanted[None], jnp.stack([index, -index, k, -k]), jnp.inf)
+    places = expiry[None] + capacity * np.arange(4)[:, None]
+    least = jnp.full(4 * capacity, jnp.inf).at[places.ravel()].min(rows.ravel(), **IN_BOUNDS)
+    return least.reshape(4, capacity)
 
 
 class Strikes(NamedTuple):
@@ -90,48 +107,45 @@ class Strikes(NamedTuple):
         rows: Bool[Array, " rows"],
     ) -> Float[Array, " options"]:
         """Add `term(data, log strikes)` to the totals of some rows. `data` has rows on axis 1."""
-        height, length = self.tiling.tile_rows, jnp.where(rows, self.expiries.length, 0)
 
-        def add_band(band: Array, total: Array) -> Array:
-            def rows_of(x: Array, axis: int) -> Array:
-                return lax.dynamic_slice_in_dim(x, band * height, height, axis)
+        def add_tiles(total: Array, row: Array, index: Array, k: Array) -> Array:
+            alike = self.tiling.rows == self.tiling.tiles == 1
+            part = data if alike else jax.tree.map(lambda x: x.at[:, row].get(**IN_BOUNDS), data)
+            return total.at[index].add(term(part, k), mode="drop", wrap_negative_indices=False)
 
-            part = jax.tree.map(lambda x: rows_of(x, 1), data)
-
-            def add_tile(total: Array, index: Array, k: Array) -> Array:
-                return total.at[index].add(term(part, k), mode="drop")
-
-            return self._over_tiles(
-                add_tile, total, rows_of(self.expiries.first, 0), rows_of(length, 0)
-            )
-
-        return lax.fori_loop(0, self.tiling.rows // height, add_band, total)
+        return self._over_tiles(add_tiles, total, rows)
 
     def nearest(
         self, point: Float[Array, " rows"], rows: Bool[Array, " rows"]
     ) -> Float[Array, " rows"]:
         """In some rows, the distance from a point to the nearest log strike."""
 
-        def closer(least: Array, index: Array, k: Array) -> Array:
-            distance = jnp.where(index < len(self.k), jnp.abs(k - point[:, None]), jnp.inf)
-            return jnp.minimum(least, distance.min(axis=1))
+        def closer(least: Array, row: Array, index: Array, k: Array) -> Array:
+            distance = jnp.where(index < len(self.k), jnp.abs(k - point[row, None]), jnp.inf)
+            return least.at[row].min(distance.min(axis=1))
 
+        return self._over_tiles(closer, jnp.full_like(point, jnp.inf), rows)
+
+    def _over_tiles(self, update: Callable[..., Array], state: Array, rows: Array) -> Array:
+        """Fold over the tiles of some rows, given each tile's row, positions and log strikes.
+
+        Past a row's end, positions are out of range.
+        """
+        count, tiles, width, _ = self.tiling
         length = jnp.where(rows, self.expiries.length, 0)
-        return self._over_tiles(closer, jnp.full_like(point, jnp.inf), self.expiries.first, length)
+        own = lax.div(length + (width - 1), width)
+        ends = jnp.sum(np.tri(count, dtype=int) * own[None], axis=1)
 
-    def _over_tiles(
-        self,
-        update: Callable[[Array, Array, Array], Array],
-        state: Array,
-        first: Array,
-        length: Array,
-    ) -> Array:
-        """Fold over tiles of positions and log strikes. Past a row's end they are out of range."""
-        width = self.tiling.tile_columns
+        def one_step(step: Array, state: Array) -> Array:
+            tile = step * tiles + np.arange(tiles)
+            row = jnp.sum(ends[None, :-1] <= tile[:, None], axis=1)
+            before, first, most = (
+                x.at[row].get(**IN_BOUNDS)[:, None]
+                for x in (ends - own, self.expiries.first, length)
+            )
+            column = (tile[:, None] - before) * width + np.arange(width)[None]
+            index = jnp.where(column < most, first + column, len(self.k))
+            k = self.k.at[index].get(mode="clip", wrap_negative_indices=False)
+            return update(state, row, index, k)
 
-        def one_tile(tile: Array, state: Array) -> Array:
-            column = (tile * width + jnp.arange(width))[None]
-            index = jnp.where(column < length[:, None], first[:, None] + column, len(self.k))
-            return update(state, index, self.k.at[index].get(mode="clip"))
-
-        return lax.fori_loop(0, (jnp.max(length) + width - 1) // width, one_tile, state)
+        return lax.fori_loop(0, lax.div(ends[-1] + (tiles - 1), tiles), one_step, state)

@@ -48,7 +48,7 @@ class _Transform(Method):
     points: int
 
     def tiling(self, natural: Tiling) -> Tiling:
-        return natural._replace(rows=1, tile_rows=1)
+        return natural._replace(rows=1, tiles=1)
 
     def integrate(self, batch: Batch, total: Array) -> tuple[Array, Outcome]:
         contour, size = choose_contour(batch), _PADDING * self.points

@@ -22,7 +22,7 @@ class LegSum(NamedTuple):
     """An expected payoff: `integrals`, plus `residues[n]` times `E[exp(n X)]`."""
 
     integrals: _Options
-    residues: Float[Array, "*options moments"]
+    residues: list[_Options]
     error: _Options
     size: _Options
     """Of the integrals before they cancel, which sets the rounding."""
@@ -61,7 +61,7 @@ def sum_legs(legs: Legs, forward: _Options, allowed: _Options, integrate: Integr
     )
 
 
-def _residues(legs: Legs, weight: _EachLeg, damping: _EachLeg, forward: _Options) -> Array:
+def _residues(legs: Legs, weight: _EachLeg, damping: _EachLeg, forward: _Options) -> list[Array]:
     """Each pole between a leg's own contour and the one that was used adds a moment.
 
     A leg above its strike has its own contour right of every pole, and one below has it left.
@@ -76,4 +76,4 @@ def _residues(legs: Legs, weight: _EachLeg, damping: _EachLeg, forward: _Options
         if legs.everywhere is not None:
             whole = jnp.broadcast_to(legs.everywhere[..., place], forward.shape)
             residues[tilt] += whole * forward**tilt
-    return jnp.stack(residues, axis=-1)
+    return residues

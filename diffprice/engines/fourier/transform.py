@@ -1,20 +1,23 @@
 """What the engines that price from a characteristic function share."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from diffprice.contracts.base import Contract, TerminalPayoff
-from diffprice.engines.base import Engine, Result, Status, within_bounds
-from diffprice.engines.batching import Layout, Sorting, sort_maturities
+from diffprice.engines.base import Blocks, Engine, Result, Status, within_bounds
+from diffprice.engines.batching import Layout, Sorting, sort_maturities, sorted_block
 from diffprice.engines.fourier.expiries import Tiling
 from diffprice.engines.fourier.legs import Integrate, sum_legs
 from diffprice.engines.fourier.walk import Inputs, Method, Settings, integrator
 from diffprice.fields import Numbers
+from diffprice.guards import is_built_in
 from diffprice.market import Market
 from diffprice.models.base import (
     CharacteristicModel,
@@ -31,6 +34,7 @@ from diffprice.numerics.autodiff import Scalars
 _ROUNDING = 4 * float(jnp.finfo(jnp.float64).eps)
 # Under a `NumericalModel`: the tightest tolerance worth integrating to, and the error allowed.
 _NUMERICAL_TOLERANCE, _NUMERICAL_ERROR = 1e-8, 1e-5
+_CAPACITIES = 128, 1024
 
 
 class _FromLater(CharacteristicModel):
@@ -72,6 +76,16 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
     def prepare(self, contract: TerminalPayoff) -> Sorting:
         return sort_maturities(contract.maturity)
 
+    def blocks(self, contract: TerminalPayoff, model: Model, market: Market) -> Blocks:
+        terms, today = set(contract.field_shapes()) - {"start"}, contract.starts_at() is None
+        # A subclass may have a start of its own making, which any of its fields could move.
+        if not today and not is_built_in(type(contract)):
+            return Blocks()
+        return Blocks(terms, (), None, _CAPACITIES, at_maturity=today, by_maturity=True)
+
+    def prepare_block(self, maturity: Float[np.ndarray, " capacity"], count: int) -> Sorting:
+        return sorted_block(maturity, count)
+
     def shares_work(self, contract: TerminalPayoff) -> bool:
         start = contract.starts_at()
         return start is None or start.ndim == 0
@@ -97,20 +111,23 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
             allowed = jnp.maximum(allowed, _NUMERICAL_ERROR)
         integrate = self._integrator(model, time, legs.power, prepared, tolerance)
         total = sum_legs(legs, forward, tolerance * lax.stop_gradient(size) / unit, integrate)
-        count = total.residues.shape[-1]
-        residues, values, exists = jnp.broadcast_arrays(
-            total.residues, *moments(model, count, time)
+        # Taken apart, because XLA is slow along an axis as short as that of the moments.
+        values, exists = (
+            [jnp.broadcast_to(x, forward.shape) for x in jnp.unstack(table, axis=-1)]
+            for table in moments(model, len(total.residues), time)
         )
-        expected = total.integrals + jnp.sum(residues * values, axis=-1)
+        terms = list(map(jnp.multiply, total.residues, values))
+        expected = total.integrals + sum(terms)
 
         random = jnp.broadcast_to(time > 0, forward.shape) & ~total.certain
-        lacking = random & jnp.any((residues != 0) & ~exists, axis=-1)
+        missing = ((x != 0) & ~known for x, known in zip(total.residues, exists, strict=True))
+        lacking = random & functools.reduce(jnp.logical_or, missing)
         bounded = within_bounds(expected, contract, forward) * jnp.where(lacking, jnp.nan, 1.0)
         error = jnp.where(random, unit * total.error, 0.0)
         status = jnp.where(error <= allowed * size, Status.OK.value, Status.TOLERANCE_NOT_MET.value)
         return Result(
             unit * jnp.where(random, bounded, contract.payoff(forward)),
-            error + _ROUNDING * unit * (total.size + jnp.abs(residues * values).sum(axis=-1)),
+            error + _ROUNDING * unit * (total.size + sum(map(jnp.abs, terms))),
             jnp.where(lacking, Status.NO_MOMENT.value, status),
         )
 
@@ -128,7 +145,9 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
             )
             # However small the weights are, the Greeks need their digits.
             tolerance = jnp.minimum(tolerance, 10 * overall)
-            settings = Settings(layout.expiry, layout.sort(wanted), tolerance, tilt, self.knobs())
+            expiry, live = layout.expiry, layout.sort(wanted) & (layout.expiry >= 0)
+            expiry = jnp.where(expiry >= 0, expiry, layout.table[0] - 1)
+            settings = Settings(expiry, live, tolerance, tilt, self.knobs())
             integral, report = integrator(self.method(), power, Tiling.of(layout))(inputs, settings)
             return [jnp.where(wanted, layout.restore(x), False) for x in (integral, *report)]
 

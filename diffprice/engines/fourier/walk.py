@@ -15,11 +15,13 @@ from jaxtyping import Array, Bool, Float, Int
 from diffprice.engines.fourier.expiries import Expiries, Strikes, Tiling, summarise
 from diffprice.models.base import CharacteristicModel, NumericalModel
 from diffprice.numerics.autodiff import Scalars, elementwise_differentiable
+from diffprice.numerics.fusion import IN_BOUNDS
 
 _Options = Float[Array, " options"]
 _Rows = Float[Array, " rows"]
 
 _ERROR_PROBES = np.geomspace(0.1, 1e5, 16)
+_FORWARDS = {"allow_negative_indices": False}
 
 
 class Inputs(NamedTuple):
@@ -121,17 +123,17 @@ def _walk(
     method: Method, power: int, tiling: Tiling, inputs: Inputs, settings: Settings
 ) -> tuple[_Options, Report]:
     model, k = inputs.model.restore(), lax.stop_gradient(inputs.k)
-    expiries = summarise(settings.expiry, k, settings.wanted, tiling.capacity)
+    summary = summarise(settings.expiry, k, settings.wanted, tiling.capacity)
 
     def one_batch(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         start = index * tiling.rows
-        rows = Expiries(*(lax.dynamic_slice_in_dim(x, start, tiling.rows) for x in expiries))
+        rows = Expiries.of(lax.dynamic_slice_in_dim(summary, start, tiling.rows, 1, **_FORWARDS))
         # All strikes move together under `elementwise_differentiable`, so their shift can enter
         # once per sample, in place of once per sample and strike.
         strikes = Strikes(k, inputs.k[0] - k[0], rows, tiling)
         batch = Batch(
             model,
-            inputs.maturity[rows.first],
+            inputs.maturity.at[rows.first].get(**IN_BOUNDS),
             strikes,
             power,
             settings.tilt,
@@ -142,14 +144,16 @@ def _walk(
         if isinstance(model, NumericalModel):
             inherited = _inherited_error(batch, outcome.damping) * jnp.exp(-outcome.log_scale)
             outcome = outcome._replace(error=outcome.error + inherited)
-        facts = lax.stop_gradient(jnp.stack(outcome, axis=1))
-        return total, lax.dynamic_update_slice_in_dim(state[1], facts, start, axis=0)
+        facts = lax.stop_gradient(jnp.stack(outcome))
+        return total, lax.dynamic_update_slice_in_dim(state[1], facts, start, 1, **_FORWARDS)
 
-    batches = jnp.max(jnp.where(settings.wanted, settings.expiry // tiling.rows + 1, 0))
-    empty = inputs.zeros(), jnp.zeros((tiling.capacity, len(Outcome._fields)))
+    batches = lax.div(
+        jnp.max(jnp.where(settings.wanted, settings.expiry + tiling.rows, 0)), tiling.rows
+    )
+    empty = inputs.zeros(), jnp.zeros((len(Outcome._fields), tiling.capacity))
     total, facts = lax.fori_loop(0, batches, one_batch, empty)
 
-    outcome = Outcome(*facts[settings.expiry].T)
+    outcome = Outcome(*(row.at[settings.expiry].get(**IN_BOUNDS) for row in facts))
     scale = jnp.exp(outcome.log_scale + (power + settings.tilt - outcome.damping) * k)
     # The taper's transform is below 1 / (1 + x**8) at `30 x` radians from the carrier.
     distance = jnp.abs(k - outcome.carrier) * outcome.taper / 30

@@ -15,14 +15,13 @@ from diffprice.contracts.base import Contract, TerminalPayoff
 from diffprice.contracts.exercise import Bermudan
 from diffprice.contracts.paths import Asian, Scheduled
 from diffprice.contracts.vanilla import European
-from diffprice.engines.base import Engine, Result, Status, invert_prices
+from diffprice.engines.base import Blocks, Engine, Result, Status, invert_prices
 from diffprice.engines.batching import (
     Layout,
     Rows,
     Sorting,
     by_expiry,
     sort_maturities,
-    with_fields,
 )
 from diffprice.engines.montecarlo.choice import Candidates, telling_dates
 from diffprice.engines.montecarlo.control import PolynomialControl, Polynomials
@@ -41,7 +40,15 @@ from diffprice.engines.montecarlo.paths import Grid, Sample, simulate_chunk
 from diffprice.engines.montecarlo.sampling import Construction, Plan, Sampler
 from diffprice.engines.montecarlo.streaming import over_chunks
 from diffprice.engines.montecarlo.tails import Summary, Tails, block_maxima, tail_index
-from diffprice.fields import NON_NEGATIVE, REAL, Numbers, check_choice, check_count, field
+from diffprice.fields import (
+    NON_NEGATIVE,
+    REAL,
+    Numbers,
+    check_choice,
+    check_count,
+    field,
+    with_fields,
+)
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel, StationaryModel
 from diffprice.models.capabilities.polynomial import PolynomialModel
@@ -54,6 +61,7 @@ _Replicates = Float[Array, "options groups"]
 _LEAST_JUMPS = 0.05
 # Paths for fitting an exercise rule or a control, and for a mere baseline.
 _TRAINING, _FEW = 2**16, 512
+_MANY_STEPS = 16
 
 
 class MonteCarlo(Engine[Contract, SteppedModel]):
@@ -130,6 +138,12 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
             return sort_maturities(contract.maturity)
         # Equal maturities may have different derivatives, so each gets paths of its own.
         return Sorting(*[jnp.arange(contract.maturity.size)] * 3)
+
+    def blocks(self, contract: Contract, model: SteppedModel, market: Market) -> Blocks:
+        # Padding costs payoffs, which matter little where most of the time goes on the steps.
+        stepped = isinstance(contract, TerminalPayoff) and (model.noises() or (0,))[0]
+        few = stepped and self.steps >= _MANY_STEPS and self.control is None
+        return Blocks.on_same_dates(contract, market, (8, 64, 512) if few else (1, 4, 16, 64, 256))
 
     def shares_work(self, contract: Contract) -> bool:
         start = contract.starts_at() if isinstance(contract, TerminalPayoff) else None

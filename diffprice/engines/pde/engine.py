@@ -1,22 +1,29 @@
 """The finite-difference engine."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
 from diffprice.contracts.base import Contract
 from diffprice.contracts.bonds import BondOption
 from diffprice.contracts.induction import Inductive
 from diffprice.contracts.paths import Asian
 from diffprice.engines.backward.engine import BackwardEngine, Estimate
+from diffprice.engines.base import Blocks, Result
+from diffprice.engines.batching import Rows, each_option
 from diffprice.engines.pde.average import AverageEquation
 from diffprice.engines.pde.equation import Equation, march
 from diffprice.engines.pde.mesh import Sizes
 from diffprice.engines.pde.rate import RateEquation
 from diffprice.engines.pde.spot import SpotEquation
 from diffprice.engines.pde.term_structure import TermStructure
-from diffprice.fields import TOLERANCE, Numbers, check_count, field
+from diffprice.fields import TOLERANCE, Numbers, check_count, field, with_fields
 from diffprice.market import Market
 from diffprice.models.base import Model
 from diffprice.models.capabilities.diffusion import DiffusionModel, ShortRateModel
@@ -28,6 +35,7 @@ _PLAIN, _COSTLY = (800, 200), (240, 80)
 _REFINEMENT = 2.5
 # The points at which it stops: after three refinements, or two.
 _FINEST_PLAIN, _FINEST_COSTLY = 12_500, 1500
+_LONGEST_STRIP = 256
 
 
 class PDE(BackwardEngine):
@@ -35,7 +43,8 @@ class PDE(BackwardEngine):
 
     The error is the gap between the two, so the extrapolated value is usually far better. Steps
     land on every date and every break of the model. Under a local volatility, the error also counts
-    any variance that the steps of both grids miss.
+    any variance that the steps of both grids miss. Calls, puts and digitals that differ in their
+    strike alone share one solve, unless returns depend on the level or cash is paid.
 
     Args:
         points: Cells for the underlying on the finer grid: by default 800, or 240 with a factor or
@@ -77,13 +86,49 @@ class PDE(BackwardEngine):
         sizes = {"points": points, "steps": steps, "factor_points": self.factor_points}
         return dataclasses.replace(self, **{k: round(_REFINEMENT * n) for k, n in sizes.items()})
 
-    def estimate(self, contract: Contract, model: Model, market: Market) -> Estimate:
+    def blocks(self, contract: Contract, model: Model, market: Market) -> Blocks:
+        if not _scales(contract, model, market):
+            return super().blocks(contract, model, market)
+        return Blocks(("strike",), capacities=(_LONGEST_STRIP,))
+
+    def shares_work(self, contract: Contract) -> bool:
+        return [name for name, shape in contract.field_shapes().items() if shape] == ["strike"]
+
+    def evaluate(self, contract: Any, model: Model, market: Market, prepared: None) -> Result:
+        alone = functools.partial(super().evaluate, prepared=None)
+        if not any(market.field_shapes().values()):
+            if not self.shares_work(contract):
+                return alone(contract, model, market)
+            if _scales(contract, model, market):
+                return self._strip(contract, model, market)
+        return each_option(alone, contract, model, market, side_by_side=1)
+
+    def _strip(self, options: Any, model: Model, market: Market) -> Result:
+        """Options that differ in their strike alone are one option at several spots, scaled.
+
+        That option is the one nearest the money, and the grid is laid as it would be for it.
+        """
+        strikes, forward = options.strike.ravel(), market.forward(options.maturity)
+        # One bad strike must not spoil the grid for the rest.
+        strikes = jnp.where((strikes > 0) & (strikes < jnp.inf), strikes, market.spot)
+        central = lax.stop_gradient(strikes[jnp.argmin(jnp.abs(jnp.log(strikes / forward)))])
+        option, scale = with_fields(options, strike=central), strikes / central
+        found = jax.checkpoint(self.estimate)(option, model, market, market.spot / scale)  # pyright: ignore[reportPrivateImportUsage]
+        found = Estimate(*(x * scale ** options.homogeneity() for x in found))
+        results = Rows.of(options).map(lambda one, own: self.judged(one, market, own), found)
+        return jax.tree.map(lambda x: x.reshape(options.strike.shape), results)
+
+    def estimate(
+        self, contract: Contract, model: Model, market: Market, spots: Array | None = None
+    ) -> Estimate:
+        """At today's spot, or else at each of some `spots`."""
+        strip = () if spots is None else (spots,)
         points, steps = (count // 2 for count in self._sizes(model))
         terms = TermStructure.of(model, market, contract.maturity, steps)
 
         def on_grid(factor: int) -> Equation:
             sizes = Sizes(factor * points, factor * (self.factor_points // 2))
-            return _formulation(contract, model).of(contract, model, market, sizes, terms)
+            return _formulation(contract, model).of(contract, model, market, sizes, terms, *strip)
 
         equations = on_grid(1), on_grid(2)
         timeline = equations[0].timeline(steps, terms)
@@ -94,6 +139,12 @@ class PDE(BackwardEngine):
     def _sizes(self, model: Model) -> tuple[int, int]:
         points, steps = _COSTLY if _is_costly(model) else _PLAIN
         return self.points or points, self.steps or steps
+
+
+def _scales(contract: Contract, model: Model, market: Market) -> bool:
+    """Whether the price scales with the spot and the strike together."""
+    homogeneous = isinstance(contract, Inductive) and contract.homogeneity() is not None
+    return homogeneous and model.scale_free and market.cash is None
 
 
 def _is_costly(model: Model) -> bool:

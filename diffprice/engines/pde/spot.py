@@ -52,6 +52,8 @@ class SpotEquation(Equation):
     deviation: _Scalar
     excesses: Float[Array, "nodes nodes"] | None
     """What a jump from each column's node is expected to exceed each row's by."""
+    spots: Float[Array, "*strip"]
+    """Where today's values are wanted."""
 
     @classmethod
     def of(
@@ -61,14 +63,18 @@ class SpotEquation(Equation):
         market: Market,
         sizes: Sizes,
         terms: TermStructure,
+        spots: Float[Array, " strip"] | None = None,
     ) -> "SpotEquation":
-        """Lay a grid that holds the spot and the strike, and ends on any barrier."""
+        """Lay a grid that holds the spots and the strike, and ends on any barrier."""
+        spots = market.spot if spots is None else spots
         spread = Spread.of(model, market.spot, contract.maturity, terms.breaks)
         barriers = jnp.log(
             jnp.stack(contract.corridor() or (0.0, jnp.inf)) / lax.stop_gradient(market.spot)
         )
         absorbs = jnp.abs(barriers) < FURTHEST
-        share, ends, near = _extent(*lax.stop_gradient((contract, market)), spread, absorbs.any())
+        share, ends, near = _extent(
+            *lax.stop_gradient((contract, market, spots)), spread, absorbs.any()
+        )
         # An option that is knocked out already gets any grid, and `today` gives it 0.
         ends = jnp.where(absorbs & (_SIDES * barriers > 0), barriers, ends)
         near = jnp.clip(near, *lax.stop_gradient(ends))
@@ -89,6 +95,7 @@ class SpotEquation(Equation):
             spread.span and spread.span.axis(sizes.factor_points),
             spread.deviation,
             jumps and nodes[None] * jumps.excess(nodes[:, None] / nodes[None]),
+            spots,
         )
 
     def timeline(self, steps: int, terms: TermStructure) -> Timeline:
@@ -142,12 +149,12 @@ class SpotEquation(Equation):
 
     def today(self, values: Values) -> Probed:
         own = self.contract.today(values, self._stage(jnp.zeros(())))
-        nodes, spot = self.axis.nodes, self.market.spot
-        probes = spot * jnp.exp(self.deviation * PROBES)
-        found = read_at(nodes, at_todays_factor(own, self.model, self.factor_axis), probes)
+        row = at_todays_factor(own, self.model, self.factor_axis)
+        probes = jnp.tensordot(jnp.exp(self.deviation * PROBES), self.spots, 0)
+        found = read_at(self.axis.nodes, row, probes.ravel()).reshape(probes.shape)
         lower, upper = self.contract.corridor() or (0.0, jnp.inf)
         alive = (probes > lower) & (probes < upper)
-        return jnp.where(alive & alive[0], found, 0.0)
+        return jnp.where(alive & alive[:1], found, 0.0)
 
     def _spots(self, time: _Scalar) -> Float[Array, " nodes"]:
         return self.axis.nodes * jnp.exp(self.share * self.market.carry(time))
@@ -224,7 +231,7 @@ def _focus(contract: Inductive, market: Market) -> tuple[float, Array] | None:
 
 
 def _extent(
-    contract: Inductive, market: Market, spread: Spread, walled: Array
+    contract: Inductive, market: Market, spots: Array, spread: Spread, walled: Array
 ) -> tuple[_Scalar, Float[Array, "2"], _Scalar]:
     """The share of the carry that nodes follow, their ends, and the kink if it is near, in logs."""
     carry, allowed = (
@@ -236,7 +243,8 @@ def _extent(
     path = jnp.stack([0.0, jnp.log(growth) - share * carry])
     marks = jnp.log(contract.landmarks(market.spot) / market.spot)
     marks = jnp.where(abs(marks) < FURTHEST, marks, 0.0)
-    held = jnp.concatenate([path, marks, marks - share * carry, (1 - share) * carry[None]])
+    strip = jnp.log(jnp.stack([spots.min(), spots.max()]) / market.spot).clip(-FURTHEST, FURTHEST)
+    held = jnp.concatenate([path, strip, marks, marks - share * carry, (1 - share) * carry[None]])
     low, high = jnp.stack([path.min(), path.max()]) + _SIDES * 2 * spread.deviation
     ends = jnp.stack([held.min(), held.max()]) + _SIDES * spread.reach
     return share, ends, jnp.clip(marks[0] - share * carry, low, high)

@@ -12,7 +12,15 @@ from jaxtyping import Array, Bool
 from diffprice.contracts.base import Contract, PathFunction, TerminalPayoff, VariancePayoff
 from diffprice.contracts.vanilla import European
 from diffprice.contracts.vetting import check_payoff
-from diffprice.engines.base import Engine, Result, Status, clipped, invert_prices, within_bounds
+from diffprice.engines.base import (
+    Blocks,
+    Engine,
+    Result,
+    Status,
+    clipped,
+    invert_prices,
+    within_bounds,
+)
 from diffprice.engines.batching import Layout, Sorting, by_expiry, each_option, sort_maturities
 from diffprice.engines.polynomial.hermite import Quantity
 from diffprice.engines.polynomial.quantised import QuantisedWeight
@@ -25,6 +33,7 @@ from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.moments import moments
 from diffprice.models.capabilities.polynomial import PolynomialModel
+from diffprice.programs.program import Program
 
 # A digital is a slope, and an option on variance a large share of its strike.
 _WIDER = 10
@@ -74,6 +83,10 @@ class Expansion(Engine[Contract, PolynomialModel]):
 
     def prepare(self, contract: Contract) -> Sorting:
         return sort_maturities(contract.maturity)
+
+    def blocks(self, contract: Contract, model: PolynomialModel, market: Market) -> Blocks:
+        on_path = isinstance(contract, PathFunction)
+        return Blocks.on_same_dates(contract, market, (1, 4, 16) if on_path else (64, 1024))
 
     def shares_work(self, contract: Contract) -> bool:
         return not isinstance(contract, PathFunction) or contract.times().ndim == 1
@@ -160,7 +173,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
         return Result(factor * estimate.value, factor * estimate.error(), status)
 
 
-@jax.jit
+@Program
 def _series(engine: Expansion, contract: Any, model: PolynomialModel, market: Market) -> Series:
     if isinstance(contract, PathFunction):
         tensor = Tensor.of(Quantity(model), contract.times(), engine.weight, engine.order)

@@ -1,0 +1,56 @@
+"""What a verb is given, and what it returns."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from jaxtyping import Array, Int
+
+from diffprice.contracts.base import Contract
+from diffprice.engines.base import Engine
+from diffprice.fields import broadcast_shape
+from diffprice.market import Market
+from diffprice.models.base import Model, MultiAssetModel
+
+Answer = TypeVar("Answer")
+
+
+@dataclasses.dataclass(frozen=True)
+class Verb(Generic[Answer]):
+    """A jitted function of a problem, and of further arrays with a number for each option.
+
+    It gives its answer and each option's status. Every array in the answer has the options' axes
+    first, and no option's part of it depends on another's inputs.
+    """
+
+    function: Callable[..., tuple[Answer, Any]]
+    heavy: bool = False
+    """Whether it takes derivatives, and so costs many prices."""
+    shares_work: bool = True
+    """Whether options still share work inside it, as they would in a price."""
+
+    def __call__(self, problem: "Problem", *more: Array) -> tuple[Answer, Int[Array, "*options"]]:
+        return self.function(problem, *more)
+
+
+class Problem(NamedTuple):
+    """Everything that a compiled verb needs."""
+
+    contract: Contract
+    model: Model
+    market: Market
+    engine: Engine[Any, Any]
+    prepared: Any = None
+    """The engine's host work, or `None` if it has not been done."""
+
+    def varying(self) -> tuple[Any, ...]:
+        """The parts that broadcast over options. With several assets, a market's do not."""
+        return self[:2] if isinstance(self.model, MultiAssetModel) else self[:3]
+
+    def shape(self) -> tuple[int, ...]:
+        """Of the book."""
+        return broadcast_shape({k: v for x in self.varying() for k, v in x.field_shapes().items()})
+
+    def with_host_work(self) -> "Problem":
+        """With `prepared` filled in."""
+        return self._replace(prepared=self.engine.prepare(self.contract))

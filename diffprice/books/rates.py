@@ -1,0 +1,79 @@
+"""One form for flat rates and curves, so that both go through the same compiled program."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from diffprice.fields import REAL, Numbers, as_float64, field, unchecked, with_fields
+from diffprice.market import Curve, Market
+
+_RATES = "rate", "dividend"
+_NO_OFFSET = np.zeros(())
+_FEWEST_KNOTS = 64
+# In years. Knots that are added lie this far apart, after the last one and at its zero rate.
+_SPACING = 1000.0
+
+
+class TangentMarket(Market):
+    """Accrues along each curve's tangent at an option's maturity: `offset + rate * time`.
+
+    It gives the forward and the discount factor at that maturity, and their derivatives in time.
+    """
+
+    rate_offset: Numbers = field(REAL, default=0.0, kw_only=True)
+    dividend_offset: Numbers = field(REAL, default=0.0, kw_only=True)
+
+    def accrued(self, name: str, time: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return getattr(self, f"{name}_offset") + super().accrued(name, time)
+
+
+def is_plain(market: Market) -> bool:
+    """Whether it has no class of a user's, whose methods another form would lose."""
+    curves = (x for x in (market.rate, market.dividend) if not hasattr(x, "shape"))
+    return type(market) is Market and all(type(x) is Curve for x in curves)
+
+
+def at_maturity(market: Market, maturity: Any) -> TangentMarket:
+    """For options whose prices depend on the market at their maturity alone."""
+    fields = {"spot": market.spot, "cash": market.cash}
+    for name in _RATES:
+        rate, offset = getattr(market, name), _NO_OFFSET
+        if type(rate) is Curve:
+            rate, offset = _tangent(rate, np.asarray(maturity))
+        fields |= {name: rate, f"{name}_offset": offset}
+    return unchecked(TangentMarket, **fields)
+
+
+def _tangent(curve: Curve, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    times, rates = np.asarray(curve.times), np.asarray(curve.zero_rates)
+    if not (times[0] > 0 and (times[1:] > times[:-1]).all() and np.isfinite(times + rates).all()):
+        return np.full(time.shape, np.nan), np.zeros(time.shape)
+    offsets, slopes = unchecked(Curve, times=times, zero_rates=rates).pieces()
+    piece = np.searchsorted(times, time)
+    return np.asarray(slopes[piece]), np.asarray(offsets[piece])
+
+
+def as_curves(market: Market, shared: set[str]) -> Market:
+    """With curves of one length, also for the flat rates that are `shared` by all options."""
+    rates = {name: getattr(market, name) for name in _RATES}
+    knots = _FEWEST_KNOTS
+    while any(isinstance(x, Curve) and len(x.times) > knots for x in rates.values()):
+        knots *= 4
+    curves = {
+        name: _padded(rate, knots)
+        for name, rate in rates.items()
+        if isinstance(rate, Curve) or name in shared
+    }
+    return with_fields(market, **curves)
+
+
+def _padded(rate: Any, knots: int) -> Curve:
+    given = (rate.times, rate.zero_rates) if isinstance(rate, Curve) else ([_SPACING], [rate])
+    times, rates = (np.asarray(as_float64(x, "rate")) for x in given)
+    added = np.arange(1, knots - len(times) + 1)
+    return unchecked(
+        Curve,
+        times=np.append(times, times[-1] + _SPACING * added),
+        zero_rates=np.append(rates, np.full(len(added), rates[-1])),
+    )

@@ -1,0 +1,159 @@
+"""Choosing how a verb runs: in blocks through kept programs, or as part of the caller's trace.
+
+An eager derivative, such as `jax.grad` outside any `jit`, also uses kept programs. Each option
+depends on its own inputs alone, so one shift of a whole field gives that field's derivative for
+every option. A program forms those in forward mode, and JAX traces only the product with them.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, Int
+
+from diffprice.books.blocks import in_blocks
+from diffprice.books.problem import Answer, Problem, Verb
+from diffprice.fields import with_fields
+from diffprice.numerics.autodiff import zero_tangent
+from diffprice.programs.program import is_eager, make_room
+from diffprice.programs.transfer import on_device
+
+# With more numbers than this to differentiate to, reverse mode is quicker than a kept program.
+_MOST_DIRECTIONS = 12
+
+_Place = tuple[int, str]
+"""A field, by the index of its owner in a problem and its name."""
+
+
+def run(
+    verb: Verb[Answer], problem: Problem, *more: Array
+) -> tuple[Answer, Int[Array, "*options"]]:
+    """Call a verb. Its arrays are on the host if the call was eager."""
+    if is_eager(jax.tree.leaves((problem, more))):
+        if found := in_blocks(verb, problem, more):
+            return found
+    elif not more and (moving := _differentiated(problem)):
+        return _with_kept_derivatives(verb, problem, moving)
+    return _traced(verb, problem, *more)
+
+
+def _traced(verb: Verb[Answer], problem: Problem, *more: Array) -> tuple[Answer, Array]:
+    make_room(seldom=True)
+    return verb(problem.with_host_work(), *more)
+
+
+def _differentiated(problem: Problem) -> tuple[_Place, ...]:
+    """The fields that an eager derivative is taken to, if they are few and nothing else moves."""
+    moving = tuple(
+        (index, name)
+        for index, part in enumerate(problem[:3])
+        for name in part.field_shapes()
+        if isinstance(getattr(part, name), Tracer)
+    )
+    if not moving or sum(math.prod(_own_shape(problem, x)) for x in moving) > _MOST_DIRECTIONS:
+        return ()
+    values = _with_values(problem, moving, lax.stop_gradient(_values(problem, moving)))
+    return moving if is_eager(jax.tree.leaves(values)) and 0 not in values.shape() else ()
+
+
+def _with_kept_derivatives(
+    verb: Verb[Answer], problem: Problem, moving: tuple[_Place, ...]
+) -> tuple[Answer, Array]:
+    bare = _with_values(problem, moving, [None] * len(moving))
+    own_axes = [len(_own_shape(problem, place)) for place in moving]
+
+    @jax.custom_jvp
+    def function(*values: Array) -> Any:
+        return on_device(run(verb, _with_values(bare, moving, values)))
+
+    @function.defjvp
+    def _(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
+        extended = Verb(_WithDerivatives(verb, moving), heavy=True)
+        (found, slopes), status = run(extended, _with_values(bare, moving, values))
+        if any(np.isinf(x).any() for x in lax.stop_gradient(jax.tree.leaves(slopes))):
+            # Such a derivative is not known, and the product would spoil the others with it.
+            return jax.jvp(lambda *x: _traced(verb, _with_values(bare, moving, x)), values, changes)
+
+        def change(value: Array, *slopes: Array) -> Any:
+            if not jnp.issubdtype(value.dtype, jnp.inexact):
+                return zero_tangent(value)
+            terms = map(_product, slopes, changes, own_axes, [status.ndim] * len(slopes))
+            return sum(terms, next(terms))
+
+        changed = jax.tree.map(change, found, *slopes), zero_tangent(status)
+        return on_device((found, status)), changed
+
+    found, status = function(*_values(problem, moving))
+    return found, lax.stop_gradient(status)
+
+
+def _product(slope: Array, change: Array, own_axes: int, option_axes: int) -> Array:
+    """A slope has the options' axes, then the answer's own, then the field's own."""
+    split, answer_axes = change.ndim - own_axes, slope.ndim - option_axes - own_axes
+    options, own = change.shape[:split], change.shape[split:]
+    if change.ndim:
+        change = change.reshape((1,) * (option_axes - split) + options + (1,) * answer_axes + own)
+    product = change * slope
+    return product.sum(tuple(range(-own_axes, 0))) if own_axes else product
+
+
+class _WithDerivatives(NamedTuple):
+    """A verb whose answer is another's, and its derivative to a shift of each moving field."""
+
+    verb: Verb[Any]
+    moving: tuple[_Place, ...]
+
+    def __call__(self, problem: Problem) -> tuple[Any, Array]:
+        shapes = [_own_shape(problem, place) for place in self.moving]
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+
+        def shifted(shifts: Array) -> tuple[Any, Any]:
+            moved = problem
+            for place, shift, shape in zip(self.moving, jnp.split(shifts, ends[:-1]), shapes):  # noqa: B905
+                moved = _shifted(moved, place, shift.reshape(shape))
+            found, status = self.verb(moved)
+            return jax.tree.map(lambda x: x * 1.0, found), (found, status)
+
+        jacobian, (found, status) = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(ends[-1]))
+        slopes = [
+            jax.tree.map(lambda x, e=end, s=shape: _columns(x, e, s), jacobian)
+            for end, shape in zip(ends, shapes, strict=True)
+        ]
+        return (found, slopes), status
+
+
+def _columns(jacobian: Array, end: int, shape: tuple[int, ...]) -> Array:
+    return jacobian[..., end - math.prod(shape) : end].reshape(jacobian.shape[:-1] + shape)
+
+
+def _shifted(problem: Problem, place: _Place, shift: Array) -> Problem:
+    """In a block, a flat rate may have become a curve."""
+    (value,) = _values(problem, (place,))
+    if hasattr(value, "zero_rates"):
+        return _with_values(
+            problem, (place,), [with_fields(value, zero_rates=value.zero_rates + shift)]
+        )
+    return _with_values(problem, (place,), [value + jnp.broadcast_to(shift, jnp.shape(value))])
+
+
+def _own_shape(problem: Problem, place: _Place) -> tuple[int, ...]:
+    """Of the numbers in a field that one option depends on."""
+    part, (value,) = problem[place[0]], _values(problem, (place,))
+    if place[1] not in part.field_shapes():
+        return ()
+    return part.own_shape(place[1]) if place[0] < len(problem.varying()) else np.shape(value)
+
+
+def _values(problem: Problem, places: tuple[_Place, ...]) -> list[Any]:
+    return [getattr(problem[index], name) for index, name in places]
+
+
+def _with_values(problem: Problem, places: tuple[_Place, ...], values: Any) -> Problem:
+    parts = list(problem)
+    for (index, name), value in zip(places, values, strict=True):
+        parts[index] = with_fields(parts[index], **{name: value})
+    return Problem(*parts)

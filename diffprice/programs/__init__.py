@@ -1,0 +1,1 @@
+"""Compiled programs: built once, and kept in memory and on the disk."""

@@ -1,0 +1,71 @@
+"""XLA's options for each kind of program, and its executables as bytes."""
+
+import contextlib
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+
+Options = tuple[tuple[str, Any], ...]
+
+WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
+SMALL_STEPS: Options = (
+    *WIDE_VECTORS,
+    # Handing a step on a small array to a second thread costs more than it saves. On JAX 0.10, the
+    # passes over loops take half of the compilation, and gain nothing.
+    (
+        "xla_disable_hlo_passes",
+        "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops",
+    ),
+)
+"""For programs that loop over small arrays, as Fourier prices and fits do."""
+
+QUICK_BUILD: Options = (
+    (("xla_cpu_use_fusion_emitters", False),) if jax.__version_info__ < (0, 11) else ()
+)
+"""The older code generator, where it exists, takes half the time. Its code is a fifth slower."""
+
+
+def compiled(lowered: Lowered, options: Options, kept: bool) -> Compiled:
+    """With the options, if this version of XLA knows them and runs on the CPU."""
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    usual = jax.config.values[setting]
+    # An executable that comes out of JAX's own cache cannot be serialised, so it must not go in.
+    jax.config.update(setting, math.inf if kept else usual)
+    try:
+        if options and jax.default_backend() == "cpu":
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return lowered.compile(dict(options))
+        return lowered.compile()
+    finally:
+        jax.config.update(setting, usual)
+
+
+def serialised(executable: Compiled) -> tuple[Any, ...] | None:
+    """For `loaded`, or `None` if JAX cannot serialise it."""
+    try:
+        return serialize_executable.serialize(executable)
+    except Exception:
+        return None
+
+
+def loaded(parts: tuple[Any, ...], devices: list[Any]) -> Compiled | None:
+    """The executable on these devices, or `None` if JAX cannot load it."""
+    try:
+        if b"lapack" in parts[0]:  # Lowering any call to that library is what registers it.
+            jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+        return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+    except Exception:
+        return None
+
+
+def devices_of(executable: Compiled) -> list[int]:
+    """The numbers of the devices that it runs on, in its own order."""
+    shardings = jax.tree.leaves((executable.output_shardings, executable.input_shardings))
+    widest = max(shardings, key=lambda x: x.num_devices)
+    mesh = getattr(widest, "mesh", None)
+    return [device.id for device in (widest.device_set if mesh is None else mesh.devices.flat)]

@@ -1,0 +1,221 @@
+"""`Program`: like `jax.jit`, but an eager call runs an executable that is kept on the disk."""
+
+import collections
+import contextlib
+import functools
+import gc
+import inspect
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
+from jax.stages import Compiled
+
+from diffprice.programs import compiler, disk, keys, notice
+from diffprice.programs.compiler import Options
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+# Each kernel of an executable maps memory. Beyond this share of Linux's limit, some are unloaded.
+_MOST_MAPS, _SELDOM_SECONDS = 0.5, 1.0
+# Passing an argument costs as much as copying a few thousand numbers, so smaller ones are joined.
+_MOST_JOINED = 256
+_NOTHING = np.zeros(0)
+
+with eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+disk.watch("diffprice")
+
+
+class Bound(NamedTuple):
+    """A program's executable for arguments of one form."""
+
+    executable: Compiled
+    forms: tuple[Any, ...]
+    structure: Any
+    """Of the result."""
+
+    def __call__(self, *data: Any) -> list[Any]:
+        """The leaves of the result."""
+        return self.executable(*_joined(self.forms, jax.tree.leaves(data)))
+
+
+_loaded: collections.OrderedDict[Any, Bound] = collections.OrderedDict()
+_loading = threading.RLock()
+_counted = [-math.inf]
+
+
+class Program(Generic[_Arguments, _Result]):
+    """A function to be compiled. Its positional arguments are data, and its keywords are static.
+
+    Under a transformation it is `jax.jit(function)`, and the caller's compiler options apply.
+    """
+
+    def __init__(self, function: Callable[_Arguments, _Result], options: Options = ()):
+        functools.update_wrapper(self, function)
+        parameters = inspect.signature(function).parameters.values()
+        static = [x.name for x in parameters if x.kind is x.KEYWORD_ONLY]
+        self._function, self._options = function, options
+        self._jitted: Any = jax.jit(function, static_argnames=static)
+        disk.watch(function.__module__.partition(".")[0])
+
+    def __call__(self, *data: _Arguments.args, **static: _Arguments.kwargs) -> _Result:
+        if not is_eager(jax.tree.leaves(data)):
+            return self._jitted(*data, **static)
+        bound = self.bound(self._options, *data, **static)
+        return bound.structure.unflatten(bound(*data))
+
+    def bound(self, options: Options, *data: Any, **static: Any) -> Bound:
+        """The executable for data of this form, which any thread may then call."""
+        leaves, structure = jax.tree.flatten(data)
+        forms = tuple([_form(leaf) for leaf in leaves])
+        call = structure, forms, tuple(static.items())
+        key = self, call, options, _generation()
+        try:
+            _loaded.move_to_end(key)
+            return _loaded[key]
+        except KeyError:
+            with _loading, eval_context():
+                found = _loaded[key] = _loaded.get(key) or self._load(call, options, leaves)
+            return found
+
+    def _load(self, call: tuple[Any, ...], options: Options, leaves: list[Any]) -> Bound:
+        """From the disk, or else from the compiler."""
+        make_room()
+        alone = jax.default_backend() == "cpu" and jax.process_count() == 1
+        folder = disk.folder() if alone else None
+        name = folder and keys.by_structure(self._function, call, options)
+        if folder and name and (found := _read(folder, name, call[1])):
+            return found
+        with notice.if_long(kept=folder is not None):
+            lowered, structure = self._lowered(call, _joined(call[1], leaves))
+            known = name is not None
+            if folder and not known:
+                name = keys.by_trace(self._function, lowered, options)
+                if name and (found := _read(folder, name, call[1])):
+                    return found._replace(structure=structure)
+            executable = compiler.compiled(lowered, options, kept=bool(name))
+        if folder and name and (parts := compiler.serialised(executable)):
+            # A structure does not survive pickling, but a tree of that structure does. A user's
+            # classes may not, and tracing gives their structure again.
+            example = structure.unflatten(range(structure.num_leaves)) if known else None
+            disk.write(folder, name, (parts, compiler.devices_of(executable), example))
+        return Bound(executable, call[1], structure)
+
+    def _lowered(self, call: tuple[Any, ...], arguments: list[Any]) -> tuple[Any, Any]:
+        (structure, forms, static), structures = call, []
+
+        def flat(*arguments: Any) -> list[Any]:
+            data = jax.tree.unflatten(structure, _split(forms, arguments))
+            leaves, own = jax.tree.flatten(self._function(*data, **dict(static)))  # pyright: ignore[reportCallIssue]
+            structures.append(own)
+            return leaves
+
+        flat.__name__ = self._function.__name__
+        # Dropping unused arguments would let two programs that read different ones have one text.
+        with _without_collection():
+            return jax.jit(flat, keep_unused=True).lower(*arguments), structures[0]
+
+
+def is_eager(leaves: list[Any]) -> bool:
+    """Whether a call on these is run now, on the default device, and not recorded or placed."""
+    for leaf in leaves:
+        if type(leaf) is not np.ndarray and (
+            isinstance(leaf, Tracer) or getattr(leaf, "committed", False)
+        ):
+            return False
+    if jax.config.jax_disable_jit or jax.config.jax_default_device is not None:  # pyright: ignore[reportAttributeAccessIssue]
+        return False
+    if not jax.sharding.get_abstract_mesh().empty:
+        return False
+    # Under `grad` or `vmap` alone, constants are still computed at once.
+    return get_opaque_trace_state() == _UNTRANSFORMED or not isinstance(jax.device_put(0), Tracer)
+
+
+def make_room(seldom: bool = False) -> None:
+    """Unload the least recently used programs if the process is running out of memory maps.
+
+    Counting the maps takes milliseconds, so a caller that may be in a quick loop asks `seldom`.
+    """
+    if seldom and time.monotonic() < _counted[0] + _SELDOM_SECONDS:
+        return
+    with _loading:
+        _counted[0] = time.monotonic()
+        while disk.share_of_memory_maps() > _MOST_MAPS:
+            if not _loaded:
+                jax.clear_caches()  # The rest are those of the caller's own transformations.
+                gc.collect()
+                return
+            for key in list(_loaded)[: (len(_loaded) + 1) // 2]:
+                del _loaded[key]
+            gc.collect()
+
+
+@jax.tree_util.register_static
+class _Generation:
+    """Equal to itself alone."""
+
+
+_generation = jax.jit(_Generation)
+"""Gives the same object for as long as `jax.jit` would reuse a trace.
+
+That ends when a setting that affects tracing changes, and with `jax.clear_caches()`.
+"""
+
+
+def _read(folder: Any, name: str, forms: tuple[Any, ...]) -> Bound | None:
+    if (entry := disk.read(folder, name)) is None:
+        return None
+    parts, numbers, example = entry
+    devices = {device.id: device for device in jax.devices()}
+    executable = compiler.loaded(parts, [devices[number] for number in numbers])
+    return executable and Bound(executable, forms, jax.tree.structure(example))
+
+
+def _form(leaf: Any) -> tuple[tuple[int, ...], Any]:
+    """Its shape, and its type unless it is joined with others."""
+    array = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+    joins = array.size <= _MOST_JOINED and array.dtype == np.float64
+    return array.shape, None if joins else array.dtype
+
+
+def _joined(forms: tuple[Any, ...], leaves: list[Any]) -> list[Any]:
+    """An executable's arguments: the small leaves as one vector, and then the rest."""
+    small, rest = [_NOTHING], []
+    for leaf, (_, dtype) in zip(leaves, forms, strict=True):
+        (small if dtype is None else rest).append(
+            leaf if hasattr(leaf, "dtype") else np.array(leaf)
+        )
+    return [np.concatenate(small, axis=None), *rest]
+
+
+def _split(forms: tuple[Any, ...], arguments: tuple[Any, ...]) -> list[Any]:
+    """The leaves again."""
+    small, rest, start, leaves = arguments[0], iter(arguments[1:]), 0, []
+    for shape, dtype in forms:
+        if dtype is None:
+            end = start + math.prod(shape)
+            leaves.append(jax.lax.slice(small, [start], [end]).reshape(shape))
+            start = end
+        else:
+            leaves.append(next(rest))
+    return leaves
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes millions of objects that stay in use, and the collector would walk them all."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

@@ -1,0 +1,38 @@
+"""Handing results that were put together on the host back as JAX's arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray, eval_context
+from jaxlib import xla_client
+from jaxtyping import Array
+
+_Tree = TypeVar("_Tree")
+
+
+def on_device(tree: _Tree) -> _Tree:
+    """With JAX's arrays in place of NumPy's, and nothing compiled for their shapes."""
+    put = _quickest_put()
+    return jax.tree.map(lambda x: put(x) if type(x) is np.ndarray else x, tree)
+
+
+@functools.cache
+def _quickest_put() -> Callable[[np.ndarray], Array]:
+    """`jnp.asarray` takes as long as a small price. The call beneath it is used while it works."""
+    with eval_context():
+        sharding = jax.device_put(np.zeros(1), jax.local_devices()[0]).sharding
+    devices = list(sharding.device_set)
+
+    def put(x: np.ndarray) -> Array:
+        shape = ShapedArray(x.shape, x.dtype)
+        return xla_client.batched_device_put(shape, sharding, [x], devices, False, enable_x64=True)
+
+    try:
+        trial = put(np.full(2, 0.1))
+        return put if trial.tolist() == [0.1, 0.1] and not trial.committed else jnp.asarray
+    except (AttributeError, TypeError, ValueError):
+        return jnp.asarray
