@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,18 @@ from diffprice.books.problem import Problem, Verb
 from diffprice.books.running import run
 from diffprice.engines.base import Engine
 from diffprice.engines.batching import each_option
-from diffprice.fields import NON_NEGATIVE, POSITIVE, as_float64, check_choice, check_domain
+from diffprice.fields import (
+    NON_NEGATIVE,
+    POSITIVE,
+    array_module,
+    as_float64,
+    check_choice,
+    check_domain,
+    unchecked,
+)
 from diffprice.guards import require
 from diffprice.models.base import Model
 from diffprice.pricing import pose
-from diffprice.programs.program import Program
 from diffprice.programs.transfer import on_device
 
 Kind = Literal["squared", "relative", "absolute", "huber"]
@@ -128,16 +135,7 @@ class Loss:
         named = None if own else self.weights
         if self.on == "vol" and self.kind != "relative" and named is None:
             return Terms(surface.implied_vol, ones, weight)
-        columns = (
-            surface.strike,
-            surface.maturity,
-            surface.implied_vol,
-            surface.ask_vol - surface.bid_vol,
-        )
-        quoted, scale = _scaled(
-            *columns, surface.market, on=self.on, relative=self.kind == "relative", weights=named
-        )
-        return Terms(quoted, scale, weight)
+        return Terms(*_scaled(surface, self.on, self.kind == "relative", named), weight)
 
     def penalty(self, unit: Float[np.ndarray, " parameters"]) -> Penalty:
         """The penalties, with each parameter's distance from the prior measured in `unit`."""
@@ -147,32 +145,30 @@ class Loss:
         return Penalty(math.sqrt(self.feller), parameter_values(self.prior), pull)
 
 
-@Program
-def _scaled(
-    strike: _Quotes,
-    maturity: _Quotes,
-    vol: _Quotes,
-    spread: _Quotes,
-    market: dp.Market,
-    *,
-    on: Target,
-    relative: bool,
-    weights: str | None,
-) -> tuple[_Quotes, _Quotes]:
-    option = out_of_the_money(strike, maturity, market)
-    quoted = in_units(vol, option, market, on)
-    vega = jnp.maximum(black_vega(vol, option, market), 1e-100)
-    per_vol = vega if on == "price" else jnp.ones_like(vol)
-    scale = 1 / jnp.maximum(quoted, 1e-100) if relative else jnp.ones_like(vol)
+def _scaled(surface: Surface, on: Target, relative: bool, weights: str | None) -> tuple[Any, Any]:
+    """Each quote in the units of the loss, and the factor of its error."""
+    vol, spread, xp = surface.implied_vol, surface.ask_vol - surface.bid_vol, array_module(surface)
+    option = out_of_the_money(surface.strike, surface.maturity, surface.market)
+    black = pose(option, unchecked(dp.BlackScholes, vol=vol), surface.market, dp.ClosedForm())
+    price, vega = run(_price_and_vega, black)[0]
+    quoted, vega = price if on == "price" else vol, xp.maximum(vega, 1e-100)
+    per_vol = vega if on == "price" else xp.ones_like(vol)
+    scale = 1 / xp.maximum(quoted, 1e-100) if relative else xp.ones_like(vol)
     if weights == "spread":
-        spread = jnp.maximum(
-            jnp.where(jnp.isnan(spread), jnp.nanmax(spread), spread), _NARROWEST_SPREAD
-        )
-        scale = 1 / (spread * per_vol)
+        spread = xp.where(xp.isnan(spread), xp.nanmax(spread), spread)
+        scale = 1 / (xp.maximum(spread, _NARROWEST_SPREAD) * per_vol)
     elif weights == "vega":
         scale = scale * (1 / vega if on == "price" else vega)
     # Errors then read as volatilities whatever the loss, so widths and penalties carry over.
-    return quoted, scale / jnp.sqrt(jnp.mean((scale * per_vol) ** 2))
+    return quoted, scale / xp.sqrt(xp.mean((scale * per_vol) ** 2))
+
+
+@Verb
+@jax.jit
+def _price_and_vega(problem: Problem) -> tuple[tuple[_Quotes, _Quotes], Array]:
+    option, model, market = cast(tuple[dp.European, dp.BlackScholes, dp.Market], problem[:3])
+    found = problem.engine.evaluate(option, model, market, None)
+    return (found.value, black_vega(model.vol, option, market)), found.status
 
 
 def in_units(vol: _Quotes, option: dp.European, market: dp.Market, on: Target) -> _Quotes:
@@ -209,9 +205,8 @@ def model_quotes(
     engine: Engine[Any, Any] | None,
 ) -> _Quotes:
     """For options out of the money, the model's volatilities or prices; NaN where it fails."""
-    return run(_model_vols if on == "vol" else _model_prices, pose(option, model, market, engine))[
-        0
-    ]
+    verb = _model_vols if on == "vol" else _model_prices
+    return run(verb, pose(option, model, market, engine))[0]
 
 
 @Verb

@@ -64,9 +64,14 @@ def _solve_group(
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, y, left, step = state
         taken = jnp.where(active(state), jnp.minimum(step, left), 0.0)
-        new, error = _step(slope, y, each(taken))
-        ratios = lax.stop_gradient(jnp.abs(error) / (each(tolerance(y)) * (1 + jnp.abs(y))))
-        ratio = ratios.reshape(-1, len(step)).max(axis=0)
+        new, *errors = _step(slope, y, each(taken))
+        allowed = each(tolerance(y)) * (1 + jnp.abs(y))
+        fifth, third = (
+            lax.stop_gradient(jnp.abs(x) / allowed).reshape(-1, len(step)).max(axis=0)
+            for x in errors
+        )
+        # Together the two estimates fall as the eighth power of the step.
+        ratio = fifth**2 * lax.rsqrt(fifth**2 + 0.01 * third**2 + 1e-300)
         accepted = (ratio <= 1) & (taken > 0)
         factor = jnp.where(jnp.isnan(ratio), 0.2, jnp.clip(0.8 * ratio ** (-1 / 8), 0.2, 5.0))
         step = jnp.where(taken > 0, step * factor, step)
@@ -79,17 +84,15 @@ def _solve_group(
     return end + each(jnp.where((left <= 0) | settled(end), 0.0, jnp.nan))
 
 
-def _step(
-    slope: Callable[[_States], _States], y: _States, length: Array
-) -> tuple[_States, _States]:
-    """One step of Diffrax's Dopri8, and its error.
+def _step(slope: Callable[[_States], _States], y: _States, length: Array) -> tuple[_States, ...]:
+    """One step of Dormand and Prince's DOP853, and its error estimates of fifth and third order.
 
-    Diffrax's own `step` sums the stages by a matrix product, which transposes them all at each
-    stage when there is a batch of tangents.
+    The stages are summed term by term. A matrix product would transpose them all at each stage
+    when there is a batch of tangents.
     """
     weights, error_weights = _tableau()
 
-    def change(row: Array, slopes: Array) -> Array:
+    def change(row: Any, slopes: Array) -> Array:
         return length * functools.reduce(jnp.add, (row[i] * slopes[i] for i in range(len(row))))
 
     def stage(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[Any, None]:
@@ -102,14 +105,13 @@ def _step(
 
     begun = jnp.zeros((len(weights), *y.shape)), y
     (slopes, new), _ = lax.scan(stage, begun, (jnp.arange(len(weights)), weights))
-    return new, change(error_weights, slopes)
+    return new, *(change(row, slopes) for row in error_weights)
 
 
-def _tableau() -> tuple[Float[Array, "stages stages"], Float[Array, " stages"]]:
-    """The weights of the slopes in each next point, and in the error."""
-    import diffrax  # It takes half a second to import, and few models need it.
+def _tableau() -> tuple[Float[Array, "stages stages"], Float[np.ndarray, "2 stages"]]:
+    """The weights of the slopes in each next point, and in the errors."""
+    from scipy.integrate import DOP853  # It is slow to import, and few models need it.
 
-    # The last stage is at the step's end and has no weight: it only serves to start the next step.
-    tableau = diffrax.Dopri8.tableau
-    rows = [np.pad(row, (0, len(tableau.a_lower) - len(row))) for row in tableau.a_lower]
-    return jnp.asarray(np.stack(rows)), jnp.asarray(tableau.b_error[:-1])
+    # SciPy's last stage is at the step's end and has no weight: it only starts the next step.
+    errors = np.stack([DOP853.E5, DOP853.E3])[:, :-1]
+    return jnp.asarray(np.vstack([DOP853.A[1:], DOP853.B])), errors

@@ -69,7 +69,7 @@ def _key(function: Any, *parts: Any) -> str:
 def _versions() -> tuple[str, ...]:
     loaded = [module.__version__ for module in (jax, jaxlib, np, eqx)]  # pyright: ignore[reportAttributeAccessIssue]
     try:
-        return sys.version, *loaded, *map(metadata.version, ("optax", "scipy", "diffrax"))
+        return sys.version, *loaded, *map(metadata.version, ("optax", "scipy"))
     except metadata.PackageNotFoundError:
         return sys.version, *loaded
 
