@@ -77,7 +77,7 @@ class Evidence:
 
         It is NaN if no expiry has a strike near the money.
         """
-        return Moneyness.of(self.surface).central_rms(self.residuals)
+        return Moneyness.of(self.surface).central_rms(self.residuals)[0]
 
     @property
     def correlation(self) -> pd.DataFrame:

@@ -19,7 +19,9 @@ from calibrate.fitting.coordinates import build_model
 from calibrate.fitting.losses import Cost, Penalty, Target, Terms, in_units
 from calibrate.surface import Surface, out_of_the_money
 from diffprice.engines.base import Engine
+from diffprice.fields import with_fields
 from diffprice.models.base import Model
+from diffprice.numerics.fusion import stored
 
 _Matrix = Float[Array, "parameters parameters"]
 
@@ -115,6 +117,7 @@ class Objective(eqx.Module):
                 lambda direction: jax.jvp(errors, (values,), (direction,), has_aux=True),
                 out_axes=(None, 0, None),
             )(jnp.eye(len(values)))
+            jacobian = stored(jacobian)
             weight = 2 * block.weight * self.cost.weight(error) / self.count
             report = jnp.vstack(
                 [vols.value, jnp.where(vols.ok, vols.error, jnp.inf), error, jacobian]
@@ -122,10 +125,12 @@ class Objective(eqx.Module):
             resolved = (block.weight > 0) & (vols.error < vols.value)
             moved = in_units(vols.value + vols.error, option, market, self.on) - block.quoted
             blur = jnp.where(resolved, block.scale * moved - error, 0.0)
+            # As a product of two matrices this thin, the curvature takes ten times as long.
+            products = jacobian[:, None] * jacobian[None]
             return Evaluation(
                 total.loss + block.weight @ self.cost(error) / self.count,
                 total.gradient + jacobian @ (weight * error),
-                total.curvature + (jacobian * weight[None]) @ jacobian.T,
+                total.curvature + products @ weight,
                 lax.dynamic_update_index_in_dim(total.quotes, report, index, 0),
                 total.blur + block.weight @ self.cost(blur) / self.count,
             )
@@ -156,9 +161,8 @@ def pack(columns: Columns, engine: Engine[Any, Any], room: int) -> tuple[Any, An
     packed = np.zeros((blocks, len(columns), size))
     packed[:used] = padded.reshape(len(columns), used, -1).swapaxes(0, 1)
 
-    prepared = [
-        engine.prepare(dp.European(1.0, Columns(*block).maturity)) for block in packed[:used]
-    ]
+    maturities = (Columns(*block).maturity for block in packed[:used])
+    prepared = [engine.prepare(with_fields(ANY_OPTION, maturity=x)) for x in maturities]
     prepared += prepared[-1:] * (blocks - used)
     return packed, jax.tree.map(lambda *parts: np.array(parts), *prepared), np.array(count)
 

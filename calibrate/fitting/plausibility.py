@@ -78,7 +78,7 @@ def misfit(
     in_wings = squares[abs(money.deviations()) > _WING].sum() > 0.5 * squares.sum()
     blame_wings = not robust and (in_wings or (surface.implied_vol > 2 * level).any())
 
-    off, central = money.central_rms(fit.residuals), money.central_rms(surface.implied_vol)
+    off, central = money.central_rms(fit.residuals, surface.implied_vol)
     if off > _LARGE_ERROR * central:
         start = "The wings have pulled the fit off the money" if blame_wings else "The fit is poor"
         finding = (

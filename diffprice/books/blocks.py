@@ -5,62 +5,74 @@ fields that the engine wants them to share, and each group goes through the prog
 time. The other fields are the rows of one table, whose last block is padded.
 """
 
+import dataclasses
+import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffprice.books.plan import Form, Plan
 from diffprice.books.problem import Problem, Verb
 from diffprice.engines.base import Blocks
 from diffprice.engines.batching import even_share
+from diffprice.engines.selection import coverage
 from diffprice.programs.program import Program
-from diffprice.programs.threads import in_threads
+from diffprice.programs.streams import in_streams, stream_count
 
 # More groups than this, with fewer options each than the second, do better side by side.
 _MANY_GROUPS, _SMALL_GROUP = 3, 8
 _MOST_PLANS = 1024
 
+_Flattened = tuple[list[Any], Any]
 _plans: dict[Any, Plan] = {}
 
 
-def in_blocks(verb: Verb[Any], problem: Problem, more: tuple[Any, ...]) -> Any:
-    """What `verb(problem, *more)` gives, on the host. It is `None` for an empty book."""
+def in_blocks(verb: Verb[Any], problem: Problem, more: tuple[Any, ...], flat: _Flattened) -> Any:
+    """What `verb(problem, *more)` gives, on the host. It is `None` for an empty book.
+
+    `flat` is `(problem[:4], more)`, flattened.
+    """
     if problem.market.cash is not None:
         problem = problem._replace(market=problem.market.until(problem.contract.maturity))
-    book, engine = _Book(verb, problem, more, verb.shares_work), problem.engine
+        flat = jax.tree.flatten((problem[:4], more))
+    book = _Book(_plan(verb, problem, more, flat, verb.shares_work), problem, flat[0])
     if not book.size:
         return None
-    groups = book.groups()
+    groups, engine = book.groups(), problem.engine
     if len(groups) > max(_MANY_GROUPS, book.size // _SMALL_GROUP) and engine.side_by_side != 1:
-        book = _Book(verb, problem, more, shared=False)
+        book = _Book(_plan(verb, problem, more, flat, shared=False), problem, flat[0])
         groups = book.groups()
     plan = book.plan
     capacity = plan.capacity(math.ceil(book.size / len(groups)))
 
-    def arguments(block: tuple[Any, Any]) -> tuple[Any, ...]:
-        shared, table = book.numbers(*block, capacity)
+    def arguments(places: Any) -> tuple[Any, ...]:
+        shared, table = book.numbers(places, capacity)
+        if plan.blocks.parts and not verb.heavy:
+            return shared, table, _in_parts(plan, shared, table)
         if not plan.blocks.by_maturity:
             return shared, table, None
         maturity = table[plan.form.places[plan.maturity].start]
-        return shared, table, engine.prepare_block(maturity, len(block[1]))
+        return shared, table, engine.prepare_block(maturity, len(places))
 
-    blocks = [(group[0], places) for group in groups for places in _cut(group, capacity)]
-    first = arguments(blocks[0])
-    program = _one_block.bound(plan.options, *first, form=plan.form)
-
-    def run(index: int) -> list[np.ndarray]:
-        found = program(*(arguments(blocks[index]) if index else first))
-        return [np.asarray(leaf)[: len(blocks[index][1])] for leaf in found]
-
-    results = in_threads(run, len(blocks), plan.blocks.threads)
-    return program.structure.unflatten(book.gathered([x for _, x in blocks], results))
+    blocks = [places for group in groups for places in _cut(group, capacity)]
+    first, key = arguments(blocks[0]), (plan.form, capacity)
+    program = _one_block.loaded(key) or _one_block.load(
+        key, plan.options(capacity), *first, form=plan.form
+    )
+    if len(blocks) == 1:
+        results = [[np.asarray(leaf) for leaf in program(*first)]]
+    else:
+        calls = itertools.chain([first], map(arguments, blocks[1:]))
+        results = in_streams(program, calls)
+    return program.structure.unflatten(book.gathered(blocks, results))
 
 
 def _cut(group: Any, capacity: int) -> list[Any]:
-    """Into equal blocks, so that threads finish together."""
+    """Into equal blocks, so that those that run side by side finish together."""
     size = even_share(len(group), capacity)
     return [group[start : start + size] for start in range(0, len(group), size)]
 
@@ -78,14 +90,39 @@ def _one_block(
     return found if table.shape[1] > 1 else jax.tree.map(lambda x: x[None], found)
 
 
-def _plan(verb: Verb[Any], problem: Problem, more: tuple[Any, ...], shared: bool) -> Plan:
-    leaves, structure = jax.tree.flatten((problem[:4], more))
-    key = verb, structure, shared, *[getattr(leaf, "shape", ()) for leaf in leaves]
+def _in_parts(plan: Plan, shared: np.ndarray, table: np.ndarray) -> Any:
+    """The work on a block that its engine can divide, with a part on each core."""
+    count = min(plan.blocks.parts, stream_count())
+    calls = [(shared, table, np.array(index)) for index in range(count)]
+    key, form = (plan.form, table.shape), dataclasses.replace(plan.form, verb=None)
+    program = _one_part.loaded(key) or _one_part.load(key, (), *calls[0], form=form, count=count)
+    parts = zip(*in_streams(program, calls), strict=True)
+    return program.structure.unflatten(map(np.concatenate, parts))
+
+
+@Program
+def _one_part(
+    shared: Float[Array, " numbers"],
+    table: Float[Array, "rows capacity"],
+    index: Int[Array, ""],
+    *,
+    form: Form,
+    count: int,
+) -> Any:
+    contract, model, market, engine, _ = form.restore(shared, table)[0]
+    market = coverage(type(engine), contract, model, market)[0]
+    return engine.part(contract, model, market, index, count)
+
+
+def _plan(
+    verb: Verb[Any], problem: Problem, more: tuple[Any, ...], flat: _Flattened, shared: bool
+) -> Plan:
+    key = verb, flat[1], shared, *[getattr(leaf, "shape", ()) for leaf in flat[0]]
     if (plan := _plans.get(key)) is None:
         blocks = problem.engine.blocks(*problem[:3])
         if not shared:
             unshared = Blocks.unshared(problem.engine.side_by_side)
-            blocks = unshared._replace(at_maturity=blocks.at_maturity, threads=blocks.threads)
+            blocks = unshared._replace(at_maturity=blocks.at_maturity)
         if len(_plans) >= _MOST_PLANS:
             _plans.clear()
         plan = _plans[key] = Plan.of(verb, problem, more, blocks)
@@ -95,12 +132,10 @@ def _plan(verb: Verb[Any], problem: Problem, more: tuple[Any, ...], shared: bool
 class _Book:
     """A problem's leaves. Those that differ between options have a row for each."""
 
-    def __init__(self, verb: Verb[Any], problem: Problem, more: tuple[Any, ...], shared: bool):
-        self.plan = plan = _plan(verb, problem, more, shared)
-        contract, model, market, engine, _ = problem
-        market = plan.convert(market, contract.maturity)
-        self.leaves = jax.tree.leaves((contract, model, market, engine, more))
-        self.size, self.columns = math.prod(plan.shape), {}
+    def __init__(self, plan: Plan, problem: Problem, leaves: list[Any]):
+        market = jax.tree.leaves(plan.convert(problem.market, problem.contract.maturity))
+        self.leaves = [*leaves[: plan.market.start], *market, *leaves[plan.market.stop :]]
+        self.plan, self.size, self.columns = plan, math.prod(plan.shape), {}
         for index in plan.varying:
             own, column = plan.form.shapes[index], np.asarray(self.leaves[index])
             if column.shape != (whole := plan.shape + own):
@@ -122,29 +157,32 @@ class _Book:
         changes = (key[order[1:]] != key[order[:-1]]).any(axis=1)
         return np.split(order, np.flatnonzero(changes) + 1)
 
-    def numbers(self, member: int, places: Any, capacity: int) -> tuple[np.ndarray, np.ndarray]:
-        """What a block's options share with a member of their group, and their table."""
-        form, columns, count, places = self.plan.form, self.columns, len(places), _index(places)
+    def numbers(self, places: Any, capacity: int) -> tuple[np.ndarray, np.ndarray]:
+        """What a block's options share, and their table."""
+        form, columns, count, chosen = self.plan.form, self.columns, len(places), _index(places)
         shared, table = np.empty(form.sizes[0]), np.empty((form.sizes[1], capacity))
-        for index, leaf in enumerate(self.leaves):
-            own, column = form.places[index], columns.get(index)
-            if not form.in_table[index]:
-                leaf = leaf if column is None else column[member]
-                shared[own] = np.ravel(leaf) if form.shapes[index] else leaf
+        layout = zip(self.leaves, form.places, form.in_table, form.shapes, strict=True)
+        for index, (leaf, own, in_table, shape) in enumerate(layout):
+            column = columns.get(index)
+            if not in_table:
+                leaf = leaf if column is None else column[places[0]]
+                shared[own] = np.ravel(leaf) if shape else leaf
             elif column is None:
-                table[own] = np.reshape(leaf, (-1, 1)) if form.shapes[index] else leaf
+                table[own] = np.reshape(leaf, (-1, 1)) if shape else leaf
             else:
-                table[own, :count] = column[places].T
-        # Copies of the last option are no harder to price than the book is.
-        table[:, count:] = table[:, count - 1, None]
+                table[own, :count] = column[chosen].T
+                # Copies of the last option are no harder to price than the book is.
+                table[own, count:] = column[places[-1], :, None]
         return shared, table
 
-    def gathered(self, blocks: list[Any], results: list[list[np.ndarray]]) -> list[np.ndarray]:
+    def gathered(self, blocks: list[Any], results: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
         """Each leaf of the blocks' results, in the book's shape."""
-        wholes = [np.empty((self.size, *x.shape[1:]), x.dtype) for x in results[0]]
-        for places, leaves in zip(map(_index, blocks), results, strict=True):
+        wholes = []
+        for places, leaves in zip(blocks, results, strict=True):
+            wholes = wholes or [np.empty((self.size, *x.shape[1:]), x.dtype) for x in leaves]
+            chosen, count = _index(places), len(places)
             for whole, leaf in zip(wholes, leaves, strict=True):
-                whole[places] = leaf
+                whole[chosen] = leaf[:count]
         return [x.reshape(self.plan.shape + x.shape[1:]) for x in wholes]
 
 

@@ -28,7 +28,8 @@ _Shape = tuple[int, ...]
 class Form:
     """All that a block's program depends on, but for its capacity."""
 
-    verb: Verb[Any]
+    verb: Any
+    """A `Verb`, or `None` for work that all verbs have in common."""
     structure: Any
     """Of the contract, model, market and engine, and the verb's further arguments."""
     shapes: tuple[_Shape, ...]
@@ -87,12 +88,15 @@ class Plan(NamedTuple):
     """The leaves that differ between options."""
     maturity: int
     """Its leaf."""
-    options: Options
+    market: slice
+    """The leaves that the market has before it is converted."""
+    small_steps: bool
 
     @classmethod
     def of(cls, verb: Verb[Any], problem: Problem, more: tuple[Any, ...], blocks: Blocks) -> "Plan":
         """For any values in the shapes of these."""
         convert = _conversion(problem, blocks)
+        market = slice(*(len(jax.tree.leaves(problem[:count])) for count in (2, 3)))
         problem = problem._replace(market=convert(problem.market, problem.contract.maturity))
         paths, structure = jax.tree.flatten_with_path((problem[:4], more))
         fields = [part.field_shapes() for part in problem.varying()]
@@ -116,9 +120,14 @@ class Plan(NamedTuple):
         varying = tuple(itertools.compress(itertools.count(), outer))
         # With a model for each option, the steps are as wide as the block.
         small_steps = problem.engine.small_steps and blocks.model is not None
-        options = (WIDE_VECTORS if verb.heavy else SMALL_STEPS) * small_steps
-        options += QUICK_BUILD * verb.heavy
-        return cls(blocks, convert, form, shape, varying, maturity, options)
+        return cls(blocks, convert, form, shape, varying, maturity, market, small_steps)
+
+    def options(self, capacity: int) -> Options:
+        """The compiler's. Only a small block's small steps run as well from a quick build."""
+        if not self.small_steps:
+            return ()
+        quick = QUICK_BUILD if capacity < self.blocks.capacities[-1] else ()
+        return (WIDE_VECTORS if self.form.verb.heavy else SMALL_STEPS) + quick
 
     def capacity(self, count: int) -> int:
         """The smallest that takes two blocks at most, or whose successor would be nearly empty."""

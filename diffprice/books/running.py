@@ -33,8 +33,9 @@ def run(
     verb: Verb[Answer], problem: Problem, *more: Array
 ) -> tuple[Answer, Int[Array, "*options"]]:
     """Call a verb. Its arrays are on the host if the call was eager."""
-    if is_eager(jax.tree.leaves((problem, more))):
-        if found := in_blocks(verb, problem, more):
+    flat = jax.tree.flatten((problem[:4], more))
+    if is_eager(flat[0]):
+        if found := in_blocks(verb, problem, more, flat):
             return found
     elif not more and (moving := _differentiated(problem)):
         return _with_kept_derivatives(verb, problem, moving)

@@ -25,7 +25,7 @@ ModelType = TypeVar("ModelType", bound=Model)
 # Prices below this share of the forward are too near underflow to invert.
 _SMALLEST_PRICE = 1e-290
 # The capacities of blocks whose options share no work.
-_FEW, _MANY = 8, 128
+_FEW, _MANY = 4, 128
 _DATES = {"maturity", "dates", "start"}
 
 
@@ -101,8 +101,8 @@ class Blocks(NamedTuple):
     """Whether a price depends on the market through its forward and discount factor alone."""
     by_maturity: bool = False
     """Whether the options are sorted by maturity, and go through `Engine.prepare_block`."""
-    threads: bool = True
-    """Whether blocks may run at the same time."""
+    parts: int = 0
+    """Into how many parts `Engine.part` can divide a block's work, for several cores."""
 
     @classmethod
     def unshared(cls, side_by_side: int | None) -> "Blocks":
@@ -117,8 +117,7 @@ class Blocks(NamedTuple):
     ) -> "Blocks":
         """For options that share the work on a law, if they have the same dates."""
         markets = [name for name, shape in market.field_shapes().items() if shape]
-        # These engines call LAPACK on batches, and two such calls at once can hang JAX 0.10.
-        return cls(set(contract.field_shapes()) - _DATES, (), markets, capacities, threads=False)
+        return cls(set(contract.field_shapes()) - _DATES, (), markets, capacities)
 
 
 class Engine(Checked, Generic[ContractType, ModelType]):
@@ -161,6 +160,12 @@ class Engine(Checked, Generic[ContractType, ModelType]):
     def prepare_block(self, maturity: Float[np.ndarray, " capacity"], count: int) -> Any:
         """Like `prepare`, for a block that is sorted by maturity and padded after `count`."""
         return None
+
+    def part(
+        self, contract: ContractType, model: ModelType, market: Market, index: Array, count: int
+    ) -> Any:
+        """One of `count` parts of a block's work. Joined on their first axis, they are `prepared`."""
+        raise NotImplementedError
 
     def shares_work(self, contract: ContractType) -> bool:
         """Whether `evaluate` can take these options together. If not, it gets them one by one."""

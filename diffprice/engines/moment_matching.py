@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from diffprice.contracts.base import Contract
 from diffprice.contracts.paths import Asian
-from diffprice.engines.base import Blocks, Engine, Result, clipped
+from diffprice.engines.base import Engine, Result, clipped
 from diffprice.fields import TOLERANCE, Numbers, check_choice, field
 from diffprice.market import Market
 from diffprice.models.base import LognormalModel, Model
@@ -63,10 +63,6 @@ class AsianApproximation(Engine[Asian, LognormalModel]):
     @classmethod
     def covers(cls, contract: Asian, model: Model, market: Market) -> Any:
         return market.is_flat() and contract.geometric < 0.5
-
-    def blocks(self, contract: Asian, model: Model, market: Market) -> Blocks:
-        # Its matrix exponentials call LAPACK on batches, and two at once can hang JAX 0.10.
-        return super().blocks(contract, model, market)._replace(threads=False)
 
     def shares_work(self, contract: Asian) -> bool:
         return False

@@ -5,6 +5,7 @@ Throughout, `X = log(S / forward)` at maturity, so `E[exp(X)] = 1`.
 
 import abc
 import dataclasses
+import functools
 from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform, get_args
 
 import equinox as eqx
@@ -73,12 +74,17 @@ class Parametrised(Checked):
     @classmethod
     def parameters(cls) -> dict[str, Parameter]:
         """The declared parameters, in order."""
-        declared = (f for f in dataclasses.fields(cls) if "parameter" in f.metadata)
-        return {f.name: f.metadata["parameter"] for f in declared}
+        return dict(_declared_parameters(cls))
 
     def part(self, component: type[_Part]) -> _Part:
         """A simpler one, made of this one's fields of the same names."""
         return component(**{name: getattr(self, name) for name in component.parameters()})
+
+
+@functools.cache
+def _declared_parameters(kind: type[Parametrised]) -> dict[str, Parameter]:
+    declared = (f for f in dataclasses.fields(kind) if "parameter" in f.metadata)
+    return {f.name: f.metadata["parameter"] for f in declared}
 
 
 class Model(Parametrised):

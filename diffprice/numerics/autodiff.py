@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
@@ -52,7 +53,7 @@ def elementwise_differentiable(function: _Function) -> _Function:
     `settings` and `report` carry no derivative. The function is only ever asked how it responds
     when a whole leaf moves by one amount, and only for the leaves being differentiated.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(_batched_on_demand(function))
 
     def jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
         leaf_tangents = jax.tree.leaves(tangents[0])
@@ -71,6 +72,19 @@ def elementwise_differentiable(function: _Function) -> _Function:
         return (values, report), (jax.tree.map(contract, values, *slopes), no_change)
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped
+
+
+def _batched_on_demand(function: _Function) -> _Function:
+    """`vmap` traces a jitted function again even if no argument is mapped, as under `jacfwd`."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, mapped: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        axes = tuple(jax.tree.map(lambda x: 0 if x else None, mapped))
+        found = jax.vmap(function, axes, axis_size=size)(*arguments)
+        return found, jax.tree.map(lambda _: True, found)
+
     return wrapped
 
 

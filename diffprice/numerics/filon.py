@@ -11,7 +11,7 @@ own smoothness alone, and one set serves every `k`, however large.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -113,17 +113,26 @@ class Integrand(NamedTuple):
 
 
 @jax.custom_jvp
-@jax.jit
 def integrate(integrand: Integrand, k: _Frequencies) -> _Frequencies:
     """The real part of the integral against `exp(-i k u)`, over all of a row's panels.
 
     Differentiable in the coefficients alone, in forward mode.
     """
+    return _against_waves(integrand, k, False)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(jax.jit, static_argnums=2)
+def _against_waves(integrand: Integrand, k: _Frequencies, store: bool) -> _Frequencies:
+    """The waves are worth storing if a batch of derivatives shares them."""
     polynomials, panels = integrand
     centre, radius, carrier = (field[..., None] for field in panels)
-    # The waves are stored, so that a batch of derivatives shares them.
+
+    def wave(angle: Array) -> Iterable[Array]:
+        return map(stored, sin_cos(angle)) if store else sin_cos(angle)
+
     w = (carrier - k[None]) * radius
-    inverse, (sin_w, cos_w) = 1 / w, map(stored, sin_cos(w))
+    inverse, (sin_w, cos_w) = 1 / w, wave(w)
     terms = jnp.split(polynomials, polynomials.shape[-1], axis=-1)
 
     def part(terms: Sequence[Array]) -> Array:
@@ -131,7 +140,7 @@ def integrate(integrand: Integrand, k: _Frequencies) -> _Frequencies:
         closed = (horner(sine, inverse) * sin_w + horner(cosine, inverse) * cos_w) * inverse
         return jnp.where(jnp.abs(w) < _SERIES_BELOW, horner(series, w), closed)
 
-    sin_phase, cos_phase = map(stored, sin_cos(k[None] * centre))
+    sin_phase, cos_phase = wave(k[None] * centre)
     pairs = zip(terms[: len(_LACKS_I)], terms[len(_LACKS_I) :], _LACKS_I, strict=True)
     real, imaginary = zip(*((-b, a) if lacks_i else (a, b) for a, b, lacks_i in pairs), strict=True)
     by_panel = stored(part(real) * cos_phase + part(imaginary) * sin_phase)
@@ -139,11 +148,13 @@ def integrate(integrand: Integrand, k: _Frequencies) -> _Frequencies:
     return functools.reduce(jnp.add, jnp.unstack(by_panel))
 
 
-@integrate.defjvp
-def _(
+def _with_change(
     primals: tuple[Integrand, _Frequencies], tangents: tuple[Integrand, _Frequencies]
 ) -> tuple[_Frequencies, _Frequencies]:
     integrand, k = primals
-    return integrate(integrand, k), integrate(
-        integrand._replace(polynomials=tangents[0].polynomials), k
-    )
+    change = integrand._replace(polynomials=tangents[0].polynomials)
+    return _against_waves(integrand, k, True), _against_waves(change, k, True)
+
+
+integrate.defjvp(_with_change)
+_against_waves.defjvp(lambda _, primals, tangents: _with_change(primals, tangents))

@@ -27,7 +27,7 @@ SMALL_STEPS: Options = (
 QUICK_BUILD: Options = (
     (("xla_cpu_use_fusion_emitters", False),) if jax.__version_info__ < (0, 11) else ()
 )
-"""The older code generator, where it exists, takes half the time. Its code is a fifth slower."""
+"""The older code generator, where it exists, takes half the time. It vectorises far less."""
 
 
 def compiled(lowered: Lowered, options: Options, kept: bool) -> Compiled:
@@ -43,6 +43,19 @@ def compiled(lowered: Lowered, options: Options, kept: bool) -> Compiled:
         return lowered.compile()
     finally:
         jax.config.update(setting, usual)
+
+
+def may_overlap(text: str) -> bool:
+    """Whether two calls of the program with this text may run at the same time.
+
+    A batch of LAPACK calls blocks its thread until others have done the work, so as many batches as
+    there are cores hang JAX 0.10. A callback is the user's Python, which may not expect it.
+    """
+    calls = (line for line in text.splitlines() if "custom_call" in line)
+    return not any(
+        "callback" in call or ("lapack" in call and 'num_batch_dims = "0"' not in call)
+        for call in calls
+    )
 
 
 def serialised(executable: Compiled) -> tuple[Any, ...] | None:

@@ -50,9 +50,8 @@ def by_structure(function: Any, structure: Any, context: Any) -> str | None:
     return _key(function, described, sources, context) if all(sources) else None
 
 
-def by_trace(function: Any, lowered: jax.stages.Lowered, context: Any) -> str | None:
+def by_trace(function: Any, text: str, context: Any) -> str | None:
     """The key of a traced call, or `None` if the program's text does not say all that it does."""
-    text = lowered.as_text()
     # With that setting, constants are passed beside the text. A callback is an address.
     if jax.config.values.get("jax_use_simplified_jaxpr_constants") or "callback" in text:
         return None

@@ -8,7 +8,7 @@ import inspect
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -41,6 +41,7 @@ class Bound(NamedTuple):
     forms: tuple[Any, ...]
     structure: Any
     """Of the result."""
+    may_overlap: bool
 
     def __call__(self, *data: Any) -> list[Any]:
         """The leaves of the result."""
@@ -67,26 +68,31 @@ class Program(Generic[_Arguments, _Result]):
         disk.watch(function.__module__.partition(".")[0])
 
     def __call__(self, *data: _Arguments.args, **static: _Arguments.kwargs) -> _Result:
-        if not is_eager(jax.tree.leaves(data)):
+        leaves, structure = jax.tree.flatten(data)
+        if not is_eager(leaves):
             return self._jitted(*data, **static)
-        bound = self.bound(self._options, *data, **static)
+        key = structure, *map(_form, leaves), *static.items()
+        bound = self.loaded(key) or self.load(key, self._options, *data, **static)
         return bound.structure.unflatten(bound(*data))
 
-    def bound(self, options: Options, *data: Any, **static: Any) -> Bound:
-        """The executable for data of this form, which any thread may then call."""
-        leaves, structure = jax.tree.flatten(data)
-        forms = tuple([_form(leaf) for leaf in leaves])
-        call = structure, forms, tuple(static.items())
-        key = self, call, options, _generation()
+    def loaded(self, key: Hashable) -> Bound | None:
+        """What `load` gave for this key, if it is still in memory and JAX's settings are the same."""
         try:
-            _loaded.move_to_end(key)
-            return _loaded[key]
+            _loaded.move_to_end(whole := (self, key, _generation()))
+            return _loaded[whole]
         except KeyError:
-            with _loading, eval_context():
-                found = _loaded[key] = _loaded.get(key) or self._load(call, options, leaves)
-            return found
+            return None
 
-    def _load(self, call: tuple[Any, ...], options: Options, leaves: list[Any]) -> Bound:
+    def load(self, key: Hashable, options: Options, *data: Any, **static: Any) -> Bound:
+        """The executable for data of this form. The key must determine all the other arguments."""
+        leaves, structure = jax.tree.flatten(data)
+        call = structure, tuple(map(_form, leaves)), tuple(static.items())
+        whole = self, key, _generation()
+        with _loading, eval_context():
+            found = _loaded[whole] = _loaded.get(whole) or self._find(call, options, leaves)
+        return found
+
+    def _find(self, call: tuple[Any, ...], options: Options, leaves: list[Any]) -> Bound:
         """From the disk, or else from the compiler."""
         make_room()
         alone = jax.default_backend() == "cpu" and jax.process_count() == 1
@@ -96,18 +102,19 @@ class Program(Generic[_Arguments, _Result]):
             return found
         with notice.if_long(kept=folder is not None):
             lowered, structure = self._lowered(call, _joined(call[1], leaves))
-            known = name is not None
+            known, text = name is not None, lowered.as_text()
             if folder and not known:
-                name = keys.by_trace(self._function, lowered, options)
+                name = keys.by_trace(self._function, text, options)
                 if name and (found := _read(folder, name, call[1])):
                     return found._replace(structure=structure)
             executable = compiler.compiled(lowered, options, kept=bool(name))
+        overlap = compiler.may_overlap(text)
         if folder and name and (parts := compiler.serialised(executable)):
             # A structure does not survive pickling, but a tree of that structure does. A user's
             # classes may not, and tracing gives their structure again.
             example = structure.unflatten(range(structure.num_leaves)) if known else None
-            disk.write(folder, name, (parts, compiler.devices_of(executable), example))
-        return Bound(executable, call[1], structure)
+            disk.write(folder, name, (parts, compiler.devices_of(executable), example, overlap))
+        return Bound(executable, call[1], structure, overlap)
 
     def _lowered(self, call: tuple[Any, ...], arguments: list[Any]) -> tuple[Any, Any]:
         (structure, forms, static), structures = call, []
@@ -173,10 +180,10 @@ That ends when a setting that affects tracing changes, and with `jax.clear_cache
 def _read(folder: Any, name: str, forms: tuple[Any, ...]) -> Bound | None:
     if (entry := disk.read(folder, name)) is None:
         return None
-    parts, numbers, example = entry
+    parts, numbers, example, overlap = entry
     devices = {device.id: device for device in jax.devices()}
     executable = compiler.loaded(parts, [devices[number] for number in numbers])
-    return executable and Bound(executable, forms, jax.tree.structure(example))
+    return executable and Bound(executable, forms, jax.tree.structure(example), overlap)
 
 
 def _form(leaf: Any) -> tuple[tuple[int, ...], Any]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ _Tree = TypeVar("_Tree")
 def on_device(tree: _Tree) -> _Tree:
     """With JAX's arrays in place of NumPy's, and nothing compiled for their shapes."""
     put = _quickest_put()
+    if type(tree) is np.ndarray:
+        return cast(_Tree, put(tree))
     return jax.tree.map(lambda x: put(x) if type(x) is np.ndarray else x, tree)
 
 
@@ -25,10 +27,10 @@ def _quickest_put() -> Callable[[np.ndarray], Array]:
     """`jnp.asarray` takes as long as a small price. The call beneath it is used while it works."""
     with eval_context():
         sharding = jax.device_put(np.zeros(1), jax.local_devices()[0]).sharding
-    devices = list(sharding.device_set)
+    devices, described = list(sharding.device_set), functools.lru_cache(256)(ShapedArray)
 
     def put(x: np.ndarray) -> Array:
-        shape = ShapedArray(x.shape, x.dtype)
+        shape = described(x.shape, x.dtype)
         return xla_client.batched_device_put(shape, sharding, [x], devices, False, enable_x64=True)
 
     try:

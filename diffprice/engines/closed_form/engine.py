@@ -41,7 +41,7 @@ _FORMULAS = (
         LognormalModel,
         lambda option, _: option.starts_at() is None,
         broadcasts=True,
-        capacities=(512, 16384),
+        capacities=(64, 2048, 16384),
     ),
     _Formula(
         lognormal.all_above,

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -51,6 +52,7 @@ class _Filon(Method):
             # Narrower panels would only follow its errors.
             goal = quadrature.Goal(7, absolute, jnp.array(jnp.inf), noise=3e-8, steps=25)
 
+        @jax.jit  # Batching a loop goes over its body twice, and over a jitted one once.
         def step(state: tuple[quadrature.Progress, Array]) -> tuple[quadrature.Progress, Array]:
             before, total = state
             after, integrand = quadrature.advance(batch, contour, goal, before)

@@ -1,7 +1,8 @@
 """The Monte Carlo engine."""
 
 import dataclasses
-from typing import Any, ClassVar, get_args
+import math
+from typing import Any, ClassVar, NamedTuple, get_args
 
 import equinox as eqx
 import jax
@@ -37,7 +38,7 @@ from diffprice.engines.montecarlo.estimator import (
 )
 from diffprice.engines.montecarlo.parity import is_bounded
 from diffprice.engines.montecarlo.paths import Grid, Sample, simulate_chunk
-from diffprice.engines.montecarlo.sampling import Construction, Plan, Sampler
+from diffprice.engines.montecarlo.sampling import Construction, Plan, Sampler, fewest_chunks
 from diffprice.engines.montecarlo.streaming import over_chunks
 from diffprice.engines.montecarlo.tails import Summary, Tails, block_maxima, tail_index
 from diffprice.fields import (
@@ -62,6 +63,14 @@ _LEAST_JUMPS = 0.05
 # Paths for fitting an exercise rule or a control, and for a mere baseline.
 _TRAINING, _FEW = 2**16, 512
 _MANY_STEPS = 16
+
+
+class _Simulated(NamedTuple):
+    """What the paths say of some options, with a first axis of chunks, or of parts for `growth`."""
+
+    chunks: tuple[Array, Array, Summary]
+    """The means of the two estimates, their largest values, and the underlying's own."""
+    growth: Array
 
 
 class MonteCarlo(Engine[Contract, SteppedModel]):
@@ -143,7 +152,16 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         # Padding costs payoffs, which matter little where most of the time goes on the steps.
         stepped = isinstance(contract, TerminalPayoff) and (model.noises() or (0,))[0]
         few = stepped and self.steps >= _MANY_STEPS and self.control is None
-        return Blocks.on_same_dates(contract, market, (8, 64, 512) if few else (1, 4, 16, 64, 256))
+        capacities = (8, 64, 512) if few else (1, 4, 16, 64, 256)
+        # Several devices share the chunks among themselves. Each part would learn a rule again.
+        whole = len(self.devices or jax.devices()) > 1 or isinstance(contract, Bermudan)
+        parts = 0 if whole or self.control is not None else fewest_chunks(self.paths)
+        return Blocks.on_same_dates(contract, market, capacities)._replace(parts=parts)
+
+    def part(
+        self, contract: Contract, model: SteppedModel, market: Market, index: Array, count: int
+    ) -> _Simulated:
+        return self._simulated(model, _rows(contract, model, market)[0], index, count)
 
     def shares_work(self, contract: Contract) -> bool:
         start = contract.starts_at() if isinstance(contract, TerminalPayoff) else None
@@ -151,25 +169,25 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         return not own_dates and (start is None or start.ndim == 0)
 
     def evaluate(
-        self, contract: Contract, model: SteppedModel, market: Market, prepared: Sorting
+        self, contract: Contract, model: SteppedModel, market: Market, prepared: Any
     ) -> Result:
-        # With several assets, a market's arrays are for the assets and not for the options.
-        several = isinstance(model, MultiAssetModel)
-        rows = Rows.of(contract) if several else Rows.of(contract, market)
-        columns = [*rows.columns, {}][:2]
-        columns[0] = {name: x for name, x in columns[0].items() if name != "maturity"}
+        rows, shape = _rows(contract, model, market)
 
         def one_expiry(columns: Any, maturity: Array) -> tuple[Array, Array]:
             parts = with_fields(contract, maturity=maturity[0]), market
-            return self._replicates(model, Rows(parts, columns, maturity.shape))
+            own = Rows(parts, columns, maturity.shape)
+            return self._replicates(model, own.parts[0], self._simulated(model, own))
 
-        maturities = jnp.broadcast_to(contract.maturity, rows.shape).ravel()
-        layout = Layout(rows.shape, contract.maturity.shape, prepared)
-        found, status = by_expiry(one_expiry, (columns, maturities), layout)
+        if isinstance(prepared, _Simulated):
+            found, status = self._replicates(model, contract, prepared)
+        else:
+            maturities = jnp.broadcast_to(contract.maturity, shape).ravel()
+            layout = Layout(shape, contract.maturity.shape, prepared)
+            found, status = by_expiry(one_expiry, (rows.columns, maturities), layout)
         if not model.has_own_noise:
             found = self._pathwise_only(found, contract, model)
-        result = Result.of_replicates(found.reshape(*rows.shape, -1))
-        return dataclasses.replace(result, status=status.reshape(rows.shape))
+        result = Result.of_replicates(found.reshape(*shape, -1))
+        return dataclasses.replace(result, status=status.reshape(shape))
 
     def implied_vols(
         self, option: European, model: SteppedModel, market: Market, prepared: Sorting
@@ -200,10 +218,12 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         varies = model.noises() != (0, 0) or model.factors()
         share = 1.0 if (varies and self.shift is None) or self.martingale else 0.5
         bridges = not is_zero(model.spot_variance(jnp.array(model.factors())[:, None]))
-        # A shift makes the weights heavy where a put pays, and the correction moves a put's mean.
-        parity = model.is_martingale and self.shift is None and not self.martingale
-        stationary = isinstance(model, StationaryModel)
+        parity, stationary = self._uses_parity(model), isinstance(model, StationaryModel)
         return Estimator(share, self.pathwise, bridges, stationary, parity, polynomials)
+
+    def _uses_parity(self, model: SteppedModel) -> bool:
+        # A shift makes the weights heavy where a put pays, and the correction moves a put's mean.
+        return model.is_martingale and self.shift is None and not self.martingale
 
     def _pathwise_only(self, replicates: Array, contract: Contract, model: Model) -> Array:
         """For a model with no density, which leaves first derivatives of continuous payoffs."""
@@ -248,15 +268,15 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         # Shifted paths that pay nothing have the largest weights, which a baseline would wake.
         return fitted if self.shift is None else fitted._replace(baseline=zeros)
 
-    def _replicates(self, model: Any, rows: Rows) -> tuple[_Replicates, Int[Array, " options"]]:
-        """Independent estimates for options on the same dates, and their status."""
+    def _simulated(self, model: Any, rows: Rows, index: Any = 0, parts: int = 1) -> _Simulated:
+        """For options on the same dates, one of some equal parts of the chunks."""
         contract, grid, (count,) = rows.parts[0], self._grid(rows.parts[0]), rows.shape
         plan, estimator = self.plan(model, grid), self._estimator(model, grid.times[-1])
         fitted = self._fitted(model, rows, grid, estimator)
-        dates = telling_dates(contract, len(grid.times))
+        dates, share = telling_dates(contract, len(grid.times)), math.ceil(plan.chunks / parts)
 
         def one_chunk(chunk: Array) -> tuple[Array, Array, Summary]:
-            drawn = self._sample(model, grid, plan, 0, chunk)
+            drawn = self._sample(model, grid, plan, 0, index * share + chunk)
             sample = self._adjusted(drawn)
             values = rows.map(
                 lambda option, market, own: estimator.values(option, sample, market, own), fitted
@@ -265,7 +285,17 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
             blocks = plan.blocks()
             return means, block_maxima(values, blocks), Summary.of(drawn, dates, blocks)
 
-        means, maxima, summary = over_chunks(one_chunk, plan.chunks, self.devices)
+        growth = rows.map(lambda option, _, own: estimator.growth(option, own), fitted)
+        return _Simulated(over_chunks(one_chunk, share, self.devices), growth[None])
+
+    def _replicates(
+        self, model: Any, contract: Contract, simulated: _Simulated
+    ) -> tuple[_Replicates, Int[Array, " options"]]:
+        """Independent estimates for options on the same dates, and their status."""
+        grid, growth = self._grid(contract), simulated.growth[0]
+        plan, count = self.plan(model, grid), len(growth)
+        dates = telling_dates(contract, len(grid.times))
+        means, maxima, summary = jax.tree.map(lambda x: x[: plan.chunks], simulated.chunks)
         means = means.reshape(-1, plan.run, count, 2, plan.slices).mean(axis=1)
         both = means.transpose(1, 2, 0, 3).reshape(count, 2, -1)
         if is_bounded(contract) and not self.martingale:
@@ -274,10 +304,18 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         tails = Tails.of(model, grid.times[np.array(dates)], summary, plan.chunks * plan.size)
         if self.shift is not None:  # The shifted paths may reach what the drawn ones miss.
             tails = tails._replace(falls_short=jnp.zeros_like(tails.falls_short))
-        growth = rows.map(lambda option, _, own: estimator.growth(option, own), fitted)
         candidates = Candidates(both, lax.stop_gradient(growth), tail_index(maxima)[0], tails)
         status = candidates.status(contract, self.martingale)
-        return candidates.better(status) if estimator.parity else (both[:, 0], status[:, 0])
+        return candidates.better(status) if self._uses_parity(model) else (both[:, 0], status[:, 0])
+
+
+def _rows(contract: Contract, model: Model, market: Market) -> tuple[Rows, tuple[int, ...]]:
+    """The flattened options, with no column for their maturities, and the book's shape."""
+    # With several assets, a market's arrays are for the assets and not for the options.
+    rows = Rows.of(contract) if isinstance(model, MultiAssetModel) else Rows.of(contract, market)
+    terms, markets = [*rows.columns, {}][:2]
+    terms = {name: x for name, x in terms.items() if name != "maturity"}
+    return Rows((contract, market), [terms, markets], (math.prod(rows.shape),)), rows.shape
 
 
 def _key_words(key: Any) -> Any:

@@ -24,6 +24,11 @@ _GROUPS, _SCRAMBLES = 512, 32
 _ROTATIONS = {"bridge": sobol.brownian_bridge, "pca": sobol.principal_components}
 
 
+def fewest_chunks(paths: int) -> int:
+    """That any `Plan` has for this many paths."""
+    return math.ceil(paths / _LONGEST)
+
+
 class Plan(NamedTuple):
     """How the paths are divided and drawn."""
 
