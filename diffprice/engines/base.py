@@ -164,7 +164,7 @@ class Engine(Checked, Generic[ContractType, ModelType]):
     def part(
         self, contract: ContractType, model: ModelType, market: Market, index: Array, count: int
     ) -> Any:
-        """One of `count` parts of a block's work. Joined on their first axis, they are `prepared`."""
+        """One of `count` parts of a block's work. Joined on axis 0, they are its `prepared`."""
         raise NotImplementedError
 
     def shares_work(self, contract: ContractType) -> bool:

@@ -76,7 +76,7 @@ class Program(Generic[_Arguments, _Result]):
         return bound.structure.unflatten(bound(*data))
 
     def loaded(self, key: Hashable) -> Bound | None:
-        """What `load` gave for this key, if it is still in memory and JAX's settings are the same."""
+        """What `load` gave for this key, if it is in memory and JAX's settings are the same."""
         try:
             _loaded.move_to_end(whole := (self, key, _generation()))
             return _loaded[whole]

@@ -178,7 +178,7 @@ def test_the_cache_is_used_if_it_can_be_and_skipped_if_not(tmp_path):
     assert cached.stderr == uncached.stderr
 
     # A second run loads the stored programs, and compiles again one that is damaged.
-    damaged = next((tmp_path / "cache" / "diffprice").glob("price*.program"))
+    damaged = next((tmp_path / "cache" / "diffprice").glob("*minimise*"))
     damaged.write_bytes(damaged.read_bytes()[:-100])
     assert python(*command, XDG_CACHE_HOME=str(tmp_path / "cache")).stdout == cached.stdout
 

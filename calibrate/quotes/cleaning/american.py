@@ -88,4 +88,8 @@ def _premiums(rows: pd.DataFrame, spot: float, vols: np.ndarray) -> pd.Series:
 
     own = rows.assign(vol=np.where(_cheapest(rows) & (vols > 0), vols, np.nan))
     shared = own.groupby(["maturity", "strike"])["vol"].transform("max")
-    return pd.Series(where_present(premium, [shared, *_terms(rows, spot)]), rows.index)
+    *_, call, rate, dividend = terms = _terms(rows, spot)
+    # Exercise gains nothing here, which on a stock without dividends spares pricing the calls.
+    never = shared.notna() & (dividend.where(call, rate) <= 0) & (rate.where(call, dividend) >= 0)
+    found = where_present(premium, [shared.mask(never), *terms])
+    return pd.Series(found, rows.index).mask(never, 0.0)
