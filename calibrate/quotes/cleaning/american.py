@@ -28,12 +28,16 @@ def remove_early_exercise(sieve: Sieve, remarks: Remarks) -> None:
         remarks.note("Volatilities of American options need no conversion, and are used as given.")
         return
     premium, rounds = pd.Series(0.0, quoted.index), 0
+    settled = unknown = premium * np.nan
     while True:
         spot, by_maturity = find_forwards(_less(quoted, premium.fillna(0.0)), Remarks())
         rows = with_forwards(quoted, by_maturity)
         vols = black_vols(_less(rows, premium), "price")
-        last, premium = premium, _premiums(rows, spot, vols)
-        change = (premium - last).abs().quantile(0.95) / spot
+        last, premium = premium, _premiums(rows, spot, vols, settled)
+        moves = (premium - last).abs() / spot
+        # The first round may have no rate, and so no premiums. After it, each moves them less.
+        settled = premium.where(moves < 0.05 * _SETTLED) if rounds else unknown
+        change = moves.quantile(0.95)
         if not change > _SETTLED or (rounds := rounds + 1) == _MOST_ROUNDS:
             break
     if change > _UNSETTLED:
@@ -45,7 +49,7 @@ def remove_early_exercise(sieve: Sieve, remarks: Remarks) -> None:
     )
 
     # In the money those rounds settle slowly, so the last volatilities are solved for.
-    premium = _premiums(rows, spot, _american_vols(rows, spot))
+    premium = _premiums(rows, spot, _american_vols(rows, spot), unknown)
     sieve.drop(premium.isna() & quoted["price"].notna(), "no time value as an American option")
     sieve.rows = _less(sieve.rows, premium)
 
@@ -77,8 +81,8 @@ def _american_vols(rows: pd.DataFrame, spot: float) -> np.ndarray:
     return where_present(vol, [prices, *_terms(rows, spot)])
 
 
-def _premiums(rows: pd.DataFrame, spot: float, vols: np.ndarray) -> pd.Series:
-    """A call and a put at one strike share the cheaper one's volatility."""
+def _premiums(rows: pd.DataFrame, spot: float, vols: np.ndarray, settled: pd.Series) -> pd.Series:
+    """Those that are not `settled`. A call and a put at one strike share the cheaper one's vol."""
 
     def premium(vol: np.ndarray, *terms: np.ndarray) -> np.ndarray:
         rest = dp.BlackScholes(vol), dp.Market(spot, *terms[3:])
@@ -88,8 +92,6 @@ def _premiums(rows: pd.DataFrame, spot: float, vols: np.ndarray) -> pd.Series:
 
     own = rows.assign(vol=np.where(_cheapest(rows) & (vols > 0), vols, np.nan))
     shared = own.groupby(["maturity", "strike"])["vol"].transform("max")
-    *_, call, rate, dividend = terms = _terms(rows, spot)
-    # Exercise gains nothing here, which on a stock without dividends spares pricing the calls.
-    never = shared.notna() & (dividend.where(call, rate) <= 0) & (rate.where(call, dividend) >= 0)
-    found = where_present(premium, [shared.mask(never), *terms])
-    return pd.Series(found, rows.index).mask(never, 0.0)
+    reused = shared.notna() & settled.notna()
+    found = where_present(premium, [shared.mask(reused), *_terms(rows, spot)])
+    return pd.Series(found, rows.index).mask(reused, settled)
