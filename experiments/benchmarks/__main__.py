@@ -12,11 +12,11 @@ from experiments.benchmarks.timing import Row, duration
 
 def _line(row: Row) -> str:
     slower, faster = (row.ours, row.peer) if row.cost else (row.peer, row.ours)
-    ratio = f"{slower.best / faster.best:.1f}x ({slower.median / faster.median:.1f}x)"
+    ratio = f"{slower.median / faster.median:.1f}x"
     cells = [
         row.workload,
-        duration(row.ours.best),
-        f"{row.peer_name}, {duration(row.peer.best)}",
+        duration(row.ours.median),
+        f"{row.peer_name}, {duration(row.peer.median)}",
         f"costs {ratio}" if row.cost else ratio,
         duration(row.ours.first),
         row.agreement,
@@ -38,13 +38,13 @@ def main() -> None:
     names = "jax", "QuantLib", "pyvolr", "fourier-option-pricer"
     versions = ", ".join(f"{name} {version(name)}" for name in names)
     print(f"Python {platform.python_version()}, {versions}, {os.cpu_count()} cores\n")
-    print("| Workload | diffprice | Peer | Ratio: best (median) | First call | Agreement |")
+    print("| Workload | diffprice | Peer | Ratio | First call | Agreement |")
     print("|---|---|---|---|---|---|")
     for job in (
         workloads.surface,
         workloads.derivatives,
         lambda: workloads.fit("small fit", small, rounds=30),
-        lambda: workloads.fit("chain fit", chain, rounds=2),
+        lambda: workloads.fit("chain fit", chain, rounds=3),
         workloads.implied_vol,
     ):
         print(*map(_line, job()), sep="\n", flush=True)

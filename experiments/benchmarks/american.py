@@ -16,7 +16,7 @@ def _report(names: list[str], timings: list[Timing], exact: np.ndarray) -> None:
         miss = np.abs(np.asarray(timing.result) - exact)
         first = "" if name.startswith("QuantLib") else f"{timing.first:.0f} s"
         errors = f"{np.mean(miss**2) ** 0.5:.0e} | {miss.max():.0e}"
-        print(f"| {name} | {errors} | {1e3 * timing.best:.0f} ms | {first} |")
+        print(f"| {name} | {errors} | {1e3 * timing.median:.0f} ms | {first} |")
 
 
 def black_scholes() -> None:

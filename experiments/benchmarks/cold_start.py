@@ -1,30 +1,19 @@
 """Time `diffprice calibrate` as a whole process, against importing what it is built on."""
 
 import argparse
-import os
 import platform
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 from experiments.benchmarks import inputs
+from experiments.benchmarks.timing import process
 
 _ROUNDS = 5
 
 
 def _seconds(cache: str, *arguments: str | Path) -> float:
-    started = time.perf_counter()
-    subprocess.run(
-        [sys.executable, *arguments],
-        cwd=cache,
-        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
-        capture_output=True,
-        check=True,
-    )
-    return time.perf_counter() - started
+    return process(cache, *arguments)[0]
 
 
 def _round(chain: Path, other: Path) -> list[float]:

@@ -29,9 +29,9 @@ def speed() -> None:
     )
     each = 1e9 / (PATHS * STEPS)
     cells = [
-        f"{ours.best * each:.0f} ns",
-        f"{theirs.best * each:.0f} ns",
-        f"{theirs.best / ours.best:.1f}x ({theirs.median / ours.median:.1f}x)",
+        f"{ours.median * each:.0f} ns",
+        f"{theirs.median * each:.0f} ns",
+        f"{theirs.median / ours.median:.1f}x",
         f"{ours.first:.1f} s",
         f"{ours.result.value:.3f} ({ours.result.error:.3f}), {float(theirs.result):.3f}",
     ]
@@ -45,7 +45,7 @@ def at_scale(gradient: bool) -> None:
     def price(model: dp.Heston) -> jax.Array:
         return dp.price(OPTION, model, MARKET, engine)
 
-    result = jax.block_until_ready(jax.jit(jax.grad(price) if gradient else price)(MODEL))
+    result = jax.block_until_ready((jax.jit(jax.grad(price)) if gradient else price)(MODEL))
     print(f"{result}: {time.perf_counter() - start:.0f} s, {peak_gigabytes():.2f} GB")
 
 

@@ -43,7 +43,7 @@ JOBS: dict[str, Callable[[int, Path], Callable[[], Any]]] = {
 def _measure(name: str, times: int) -> tuple[float, float, float]:
     with tempfile.TemporaryDirectory() as folder:
         (timing,) = race(JOBS[name](times, Path(folder)), rounds=10)
-    return timing.best, timing.first, peak_gigabytes()
+    return timing.median, timing.first, peak_gigabytes()
 
 
 def main() -> None:

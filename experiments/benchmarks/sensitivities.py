@@ -65,10 +65,10 @@ def compare(variances: int, options: int, order: int, rounds: int = 20) -> str:
     reverse, forward = (jax.jit(mode(automatic)) for mode in (jax.grad, jax.jacfwd))
     jobs = [functools.partial(f, parameters) for f in (peer.gradient, reverse, forward)]
     step, *others = race(*jobs, differences, rounds=rounds)
-    cells = [f"{parameters.size}", f"{options:,}", f"{order}", f"{1000 * step.best:.0f} ms"]
+    cells = [f"{parameters.size}", f"{options:,}", f"{order}", f"{1000 * step.median:.0f} ms"]
     for timing in others:
         gap = np.abs(timing.result - step.result).max() / np.abs(step.result).max()
-        cells.append(f"{step.best / timing.best:.1f}x, {gap:.0e}")
+        cells.append(f"{step.median / timing.median:.1f}x, {gap:.0e}")
     return f"| {' | '.join(cells)} | {others[0].first:.0f} s |"
 
 
@@ -83,9 +83,9 @@ def strikes() -> str:
     for engine in (dp.Expansion(), dp.Fourier()):
         jobs = [functools.partial(dp.price, _calls(n), model, MARKET, engine) for n in counts]
         timings = race(*jobs, rounds=40)
-        ratios = (f"{timing.best / timings[0].best:.2f}x" for timing in timings[1:])
+        ratios = (f"{timing.median / timings[0].median:.2f}x" for timing in timings[1:])
         name = type(engine).__name__
-        lines.append(f"| `{name}` | {1000 * timings[0].best:.2f} ms | {' | '.join(ratios)} |")
+        lines.append(f"| `{name}` | {1000 * timings[0].median:.2f} ms | {' | '.join(ratios)} |")
     return "\n".join(lines)
 
 

@@ -1,10 +1,13 @@
 """Timing contestants in turn, so that a noisy machine slows them alike."""
 
 import dataclasses
+import os
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +15,9 @@ import jax
 _TURN_SECONDS = 0.05
 # BLAS threads spin for a while after a peer has used them, and would take a core from the next job.
 _REST_SECONDS = 0.15
+
+# A first call is to include compiling, whatever earlier runs have kept.
+jax.config.update("jax_enable_compilation_cache", False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,10 +27,6 @@ class Timing:
     result: Any
     first: float
     warm: list[float]
-
-    @property
-    def best(self) -> float:
-        return min(self.warm)
 
     @property
     def median(self) -> float:
@@ -54,6 +56,20 @@ def peak_gigabytes() -> float:
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak * (1e-9 if sys.platform == "darwin" else 1e-6)
+
+
+def process(cache: str, *arguments: str | Path) -> tuple[float, str]:
+    """The seconds that Python takes with these arguments and this cache, and what it prints."""
+    started = time.perf_counter()
+    finished = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=cache,
+        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
+        capture_output=True,
+        check=True,
+        text=True,
+    )
+    return time.perf_counter() - started, finished.stdout
 
 
 def _timed(job: Callable[[], Any]) -> tuple[Any, float]:

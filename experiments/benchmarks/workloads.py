@@ -14,12 +14,14 @@ _FOP = "fourier-option-pricer"
 
 
 def surface() -> list[Row]:
-    """2,000 Heston calls, as a grid and as shuffled flat arrays."""
+    """2,000 Heston calls, as a grid, as shuffled flat arrays, and inside the caller's `jit`."""
     grid = inputs.calls()
     flat, order = inputs.shuffled(grid)
-    ours, mixed, peer, sinc, cos = race(
+    jitted = jax.jit(lambda options, model: dp.price(options, model, MARKET))
+    ours, mixed, inside, peer, sinc, cos = race(
         lambda: dp.price(grid, MODEL, MARKET),
         lambda: dp.price(flat, MODEL, MARKET),
+        lambda: jitted(grid, MODEL),
         quantlib.pricer(np.asarray(grid.strike), DAYS[:, None], MODEL, MARKET),
         fourier_option_pricer.pricer(grid, MODEL, MARKET, "sinc"),
         fourier_option_pricer.pricer(grid, MODEL, MARKET, "cos"),
@@ -32,6 +34,7 @@ def surface() -> list[Row]:
     return [
         Row("surface", "QuantLib", ours, peer, gap(ours.result, peer.result)),
         Row("shuffled", "QuantLib", mixed, peer, gap(mixed.result, peer.result.ravel()[order])),
+        Row("inside `jit`", "QuantLib", inside, peer, gap(inside.result, peer.result)),
         Row("surface", f"{_FOP} SINC", ours, sinc, gap(ours.result, sinc.result)),
         Row("surface", f"{_FOP} COS", ours, cos, gap(ours.result, cos.result)),
     ]
@@ -45,18 +48,11 @@ def derivatives() -> list[Row]:
     def loss(model: dp.Heston) -> jax.Array:
         return ((dp.price(options, model, MARKET) - target) ** 2).mean()
 
-    @jax.jit
-    def first_order(options: dp.European, model: dp.Heston, market: dp.Market) -> tuple:
-        def price(model: dp.Heston, market: dp.Market, time: float) -> jax.Array:
-            return dp.price(dp.European(options.strike, options.maturity - time), model, market)
-
-        return jax.jacfwd(price, (0, 1, 2))(model, market, 0.0)
-
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
     prices, greeks, slopes, alone, gradient = race(
         lambda: dp.price(options, MODEL, MARKET),
         lambda: dp.greeks(options, MODEL, MARKET),
-        lambda: first_order(options, MODEL, MARKET),
+        lambda: dp.greeks(options, MODEL, MARKET, order=1),
         lambda: value(MODEL),
         lambda: both(MODEL),
         rounds=30,
@@ -92,13 +88,18 @@ def fit(name: str, quotes: cal.Surface, rounds: int) -> list[Row]:
 
 
 def implied_vol() -> list[Row]:
-    """A million options."""
+    """A million options. The peer gets its calls and its puts apart, with one flag for each."""
     prices, option, market = inputs.black_quotes()
-    flags = np.where(option.call, "c", "p")
+    sides = {"c": np.asarray(option.call) == 1, "p": np.asarray(option.call) == 0}
+    parts = [
+        (prices[own], flag, 100.0, option.strike[own], option.maturity[own], 0.0)
+        for flag, own in sides.items()
+    ]
     ours, peer = race(
         lambda: dp.implied_vol(prices, option, market),
-        lambda: black76.implied_vol(prices, flags, 100.0, option.strike, option.maturity, 0.0),
-        rounds=10,
+        lambda: [black76.implied_vol(*part) for part in parts],
+        rounds=15,
     )
-    gap = np.abs(ours.result - peer.result).max()
+    apart = np.concatenate([np.asarray(ours.result)[own] for own in sides.values()])
+    gap = np.abs(apart - np.concatenate(peer.result)).max()
     return [Row("implied vol, a million", "pyvolr", ours, peer, f"{gap:.0e}")]

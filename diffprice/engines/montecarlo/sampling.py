@@ -79,7 +79,7 @@ class Plan(NamedTuple):
         if self.sampler == "pseudo":
             keys = jax.random.split(key, len(shapes))
             parts = [
-                _box_muller(own, (*shape, points)) for own, shape in zip(keys, shapes, strict=True)
+                box_muller(own, (*shape, points)) for own, shape in zip(keys, shapes, strict=True)
             ]
         else:
             parts = self._stratified(key, chunk, shapes, points)
@@ -124,7 +124,7 @@ def _uniform(words: Array) -> Array:
     return (words.astype(float) + 0.5) * 2.0**-32
 
 
-def _box_muller(
+def box_muller(
     key: PRNGKeyArray, shape: tuple[int, int, int]
 ) -> Float[Array, "steps motions paths"]:
     """Twice as fast as `jax.random.normal`, which inverts the distribution."""

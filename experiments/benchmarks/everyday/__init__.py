@@ -1,0 +1,1 @@
+"""A short script that prices, takes Greeks and fits, as a whole process."""
