@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Collection
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from diffprice.contracts.vanilla import European
 from diffprice.fields import Checked
 from diffprice.market import Market
 from diffprice.models.base import Model
+from diffprice.programs.program import is_eager
+from diffprice.programs.transfer import on_device
 
 ContractType = TypeVar("ContractType", bound=Contract)
 ModelType = TypeVar("ModelType", bound=Model)
@@ -73,6 +75,8 @@ class Result(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*options"]:
         """Where the status is `Status.OK`."""
+        if is_eager([self.status]):  # JAX would compile the comparison for each new shape.
+            return on_device(cast(Array, np.asarray(np.asarray(self.status) == Status.OK.value)))
         return self.status == Status.OK.value
 
     def __repr__(self) -> str:

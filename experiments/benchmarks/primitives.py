@@ -49,7 +49,7 @@ class Pair(NamedTuple):
 
 
 def _elementary() -> Iterator[Pair]:
-    x, y = _RANDOM.uniform(0.01, 6.0, (2, _COUNT))
+    x, y = _RANDOM.uniform(0.01, 6.0, (2, 16 * _COUNT))  # Fewer would time the call alone.
     yield Pair("`log`", "`jnp.log`", logarithm.log, jnp.log, (x,))
     both = "`jnp.sin`, `jnp.cos`"
     yield Pair("`sin_cos`", both, trigonometry.sin_cos, lambda x: (jnp.sin(x), jnp.cos(x)), (x,))
