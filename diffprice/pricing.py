@@ -143,6 +143,8 @@ def refine(
     `columns` are its further arguments, in the options' shape. A traced status is left as it is.
     """
     found, status = run(verb, problem, *columns)
+    if _is_clear(status):
+        return found, status
     if not len(missed := _missed(status)) or problem.engine.refined(problem.model) is None:
         return found, status
 
@@ -166,6 +168,11 @@ def refine(
             for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(better), strict=True):
                 old[index] = new
     return whole
+
+
+def _is_clear(status: Int[Array, "*options"]) -> bool:
+    """Whether no option is known to have failed."""
+    return isinstance(status, Tracer) or not np.count_nonzero(np.asarray(status))
 
 
 def _missed(status: Int[Array, "*options"]) -> np.ndarray:
@@ -239,10 +246,9 @@ def trusted_value(problem: Problem) -> tuple[Float[Array, "*options"], Int[Array
 
 def raise_on_failure(status: Int[Array, "*options"], problem: Problem) -> None:
     """Raise for the first bad status, unless a transformation is tracing the call."""
-    if isinstance(status, Tracer) or not (codes := np.asarray(status)).any():
+    if _is_clear(status) or _is_traced(problem):
         return
-    if _is_traced(problem):
-        return
+    codes = np.asarray(status)
     for part in problem[:4]:
         part.check()
     failed = np.argwhere(codes)

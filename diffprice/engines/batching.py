@@ -43,9 +43,10 @@ def sort_maturities(maturity: Float[Array, "..."]) -> Sorting:
 
 def sorted_block(maturity: Float[np.ndarray, " capacity"], count: int) -> Sorting:
     """For maturities in order, of which the first `count` are not padding."""
-    expiry = np.full(len(maturity), -1)
-    expiry[0] = 0
-    np.cumsum(maturity[1:count] != maturity[: count - 1], out=expiry[1:count])
+    expiry = np.zeros(len(maturity), int)
+    expiry[1:] = maturity[1:] != maturity[:-1]
+    np.add.accumulate(expiry, out=expiry)
+    expiry[count:] = -1
     return Sorting(None, None, expiry)  # pyright: ignore[reportArgumentType]
 
 

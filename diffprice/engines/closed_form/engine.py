@@ -1,5 +1,6 @@
 """The engine that knows which formula fits a contract and a model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -122,7 +123,10 @@ class ClosedForm(Engine[Contract, Model]):
 
 
 def _formula(contract: Contract, model: Model) -> _Formula | None:
-    fitting = (
-        f for f in _FORMULAS if isinstance(contract, f.contract) and isinstance(model, f.model)
-    )
+    fitting = _by_class(type(contract), type(model))
     return next((formula for formula in fitting if formula.serves(contract, model)), None)
+
+
+@functools.cache
+def _by_class(contract: type, model: type) -> list[_Formula]:
+    return [f for f in _FORMULAS if issubclass(contract, f.contract) and issubclass(model, f.model)]

@@ -21,7 +21,7 @@ from diffprice.numerics.fusion import IN_BOUNDS
 _MOST_ROWS, _MOST_COLUMNS = 24, 128
 # A flat array's shape does not say how many strikes an expiry has. Guess few if it is short.
 _SHORT, _SHORT_COLUMNS, _LONG_COLUMNS, _LONG_TILES = 256, 16, 56, 5
-_FLAT_ROWS, _BLOCK_ROWS, _BLOCK_COLUMNS = 8, 10, 104
+_FLAT_ROWS, _BLOCK_ROWS, _BLOCK_TILES, _BLOCK_COLUMNS = 8, 20, 10, 104
 # Columns beyond a multiple of the vector width run one by one, and each costs as much as twenty.
 _LANES = 8
 
@@ -45,7 +45,7 @@ class Tiling(NamedTuple):
         if layout.is_block:
             # A small block may hold a single option, which should not pay for further expiries.
             small = maturities <= _SHORT
-            sizes = (1, 1, _SHORT_COLUMNS) if small else (_BLOCK_ROWS, _LONG_TILES, _BLOCK_COLUMNS)
+            sizes = (1, 1, _SHORT_COLUMNS) if small else (_BLOCK_ROWS, _BLOCK_TILES, _BLOCK_COLUMNS)
         elif strikes > 2:
             rows = even_share(maturities, _MOST_ROWS)
             sizes = rows, rows, even_share(strikes, _MOST_COLUMNS)

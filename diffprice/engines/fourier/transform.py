@@ -34,7 +34,7 @@ from diffprice.numerics.autodiff import Scalars
 _ROUNDING = 4 * float(jnp.finfo(jnp.float64).eps)
 # Under a `NumericalModel`: the tightest tolerance worth integrating to, and the error allowed.
 _NUMERICAL_TOLERANCE, _NUMERICAL_ERROR = 1e-8, 1e-5
-_CAPACITIES = 128, 1024
+_CAPACITIES = 128, 2048
 
 
 class _FromLater(CharacteristicModel):
