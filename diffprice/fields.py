@@ -248,10 +248,11 @@ class Checked(eqx.Module):
         shapes = {}
         for name, _, ndim in _numeric_fields(type(self)):
             # An array comes first, since a test for an abstract class is slow.
-            if (shape := getattr(value := getattr(self, name), "shape", None)) is None:
+            value = getattr(self, name)
+            if (shape := getattr(value, "shape", None)) is None:
                 if isinstance(value, Checked) or (value is None and name in self.nested):
                     continue
-                shape = np.shape(value)
+                shape = np.shape(getattr(self, name))
             shapes[name] = shape[: len(shape) - ndim]
         return shapes
 

@@ -178,11 +178,11 @@ class Market(Checked):
 
     def accrued(self, name: str, time: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The `"rate"` or the `"dividend"` yield, accrued up to a time."""
-        rate, time = getattr(self, name), as_float64(time, "maturity")
+        rate, years = getattr(self, name), as_float64(time, "maturity")
         if isinstance(rate, Curve):
-            return rate.accrued(time)
-        rate, time = array_module(rate, time).broadcast_arrays(rate, time)
-        return rate * time
+            return rate.accrued(years)
+        rate, years = array_module(rate, years).broadcast_arrays(rate, years)
+        return rate * years
 
     def pays_no_cash(self, time: Float[ArrayLike, "*shape"]) -> Any:
         """Where no cash dividend is paid after today and up to a time."""

@@ -154,7 +154,7 @@ def _values(problem: Problem, places: tuple[_Place, ...]) -> list[Any]:
 
 
 def _with_values(problem: Problem, places: tuple[_Place, ...], values: Any) -> Problem:
-    parts = list(problem)
+    parts: list[Any] = list(problem)
     for (index, name), value in zip(places, values, strict=True):
         parts[index] = with_fields(parts[index], **{name: value})
     return Problem(*parts)

@@ -9,7 +9,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,7 +20,6 @@ from jax.stages import Compiled
 from diffprice.programs import compiler, disk, keys, notice
 from diffprice.programs.compiler import Options
 
-_Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 # Each kernel of an executable maps memory. Beyond this share of Linux's limit, some are unloaded.
@@ -53,13 +52,13 @@ _loading = threading.RLock()
 _counted = [-math.inf]
 
 
-class Program(Generic[_Arguments, _Result]):
+class Program(Generic[_Result]):
     """A function to be compiled. Its positional arguments are data, and its keywords are static.
 
     Under a transformation it is `jax.jit(function)`, and the caller's compiler options apply.
     """
 
-    def __init__(self, function: Callable[_Arguments, _Result], options: Options = ()):
+    def __init__(self, function: Callable[..., _Result], options: Options = ()):
         functools.update_wrapper(self, function)
         parameters = inspect.signature(function).parameters.values()
         static = [x.name for x in parameters if x.kind is x.KEYWORD_ONLY]
@@ -67,7 +66,7 @@ class Program(Generic[_Arguments, _Result]):
         self._jitted: Any = jax.jit(function, static_argnames=static)
         disk.watch(function.__module__.partition(".")[0])
 
-    def __call__(self, *data: _Arguments.args, **static: _Arguments.kwargs) -> _Result:
+    def __call__(self, *data: Any, **static: Any) -> _Result:
         leaves, structure = jax.tree.flatten(data)
         if not is_eager(leaves):
             return self._jitted(*data, **static)
@@ -121,7 +120,7 @@ class Program(Generic[_Arguments, _Result]):
 
         def flat(*arguments: Any) -> list[Any]:
             data = jax.tree.unflatten(structure, _split(forms, arguments))
-            leaves, own = jax.tree.flatten(self._function(*data, **dict(static)))  # pyright: ignore[reportCallIssue]
+            leaves, own = jax.tree.flatten(self._function(*data, **dict(static)))
             structures.append(own)
             return leaves
 
