@@ -34,7 +34,7 @@ def run(
 ) -> tuple[Answer, Int[Array, "*options"]]:
     """Call a verb. Its arrays are on the host if the call was eager."""
     flat = jax.tree.flatten((problem[:4], more))
-    if is_eager(flat[0]):
+    if is_eager(*flat):
         if found := in_blocks(verb, problem, more, flat):
             return found
     elif not more and (moving := _differentiated(problem)):
@@ -58,7 +58,7 @@ def _differentiated(problem: Problem) -> tuple[_Place, ...]:
     if not moving or sum(math.prod(_own_shape(problem, x)) for x in moving) > _MOST_DIRECTIONS:
         return ()
     values = _with_values(problem, moving, lax.stop_gradient(_values(problem, moving)))
-    return moving if is_eager(jax.tree.leaves(values)) and 0 not in values.shape() else ()
+    return moving if is_eager(*jax.tree.flatten(values)) and 0 not in values.shape() else ()
 
 
 def _with_kept_derivatives(

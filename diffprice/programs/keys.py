@@ -12,7 +12,7 @@ import hashlib
 import inspect
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from importlib import metadata
 from typing import Any
 
@@ -43,7 +43,7 @@ def by_structure(function: Any, structure: Any, context: Any) -> str | None:
     """The key of a call, or `None` if it involves code from outside the packages."""
     packages = {"diffprice"}
     try:
-        described = _describe((function, structure), packages)
+        described = _describe((function, structure), functools.partial(_name, packages=packages))
     except _UnseenCodeError:
         return None
     sources = [disk.source_digest(package) for package in sorted(packages)]
@@ -56,6 +56,15 @@ def by_trace(function: Any, text: str, context: Any) -> str | None:
     if jax.config.values.get("jax_use_simplified_jaxpr_constants") or "callback" in text:
         return None
     return _key(function, hashlib.sha256(text.encode()).hexdigest(), context)
+
+
+def may_hide_tracers(structure: Any) -> bool:
+    """Whether it holds a local function or class, which may close over what is being traced."""
+    try:
+        _describe(structure, _top_level_name)
+    except _UnseenCodeError:
+        return True
+    return False
 
 
 def _key(function: Any, *parts: Any) -> str:
@@ -73,18 +82,18 @@ def _versions() -> tuple[str, ...]:
         return sys.version, *loaded
 
 
-def _describe(value: Any, packages: set[str]) -> Any:
-    """In plain values that tell it from any other. Adds the packages whose code it uses."""
+def _describe(value: Any, name: Callable[[Any], str]) -> Any:
+    """In plain values that tell it from any other, given how to name classes and functions."""
 
     def each(values: Iterable[Any]) -> list[Any]:
-        return [_describe(x, packages) for x in values]
+        return [_describe(x, name) for x in values]
 
     if type(value) in _PLAIN or isinstance(value, np.dtype | jax.Device):
         return repr(value)
     if isinstance(value, PyTreeDef):
         return each([value.node_data(), *value.children()])
     if isinstance(value, type) or inspect.isfunction(value):
-        return _name(value, packages)
+        return name(value)
     if isinstance(value, tuple | list):
         return each([type(value), *value])
     if isinstance(value, enum.Enum):
@@ -98,8 +107,14 @@ def _describe(value: Any, packages: set[str]) -> Any:
     raise _UnseenCodeError
 
 
+def _top_level_name(value: Any) -> str:
+    if "<locals>" in value.__qualname__ or getattr(value, "__closure__", None):
+        raise _UnseenCodeError
+    return value.__qualname__
+
+
 def _name(value: Any, packages: set[str]) -> str:
-    """Of a class or a function that stands, as it was written, at the top of a known module."""
+    """Of what stands, as it was written, at the top of a known module. Adds its package."""
     module, name = value.__module__ or "", value.__qualname__
     if (package := module.partition(".")[0]) in _LIBRARIES and isinstance(value, type):
         return f"{module}.{name}"

@@ -68,7 +68,7 @@ class Program(Generic[_Result]):
 
     def __call__(self, *data: Any, **static: Any) -> _Result:
         leaves, structure = jax.tree.flatten(data)
-        if not is_eager(leaves):
+        if not is_eager(leaves, (structure, *static.values())):
             return self._jitted(*data, **static)
         key = structure, *map(_form, leaves), *static.items()
         bound = self.loaded(key) or self.load(key, self._options, *data, **static)
@@ -130,7 +130,7 @@ class Program(Generic[_Result]):
             return jax.jit(flat, keep_unused=True).lower(*arguments), structures[0]
 
 
-def is_eager(leaves: list[Any]) -> bool:
+def is_eager(leaves: list[Any], structure: Any = None) -> bool:
     """Whether a call on these is run now, on the default device, and not recorded or placed."""
     for leaf in leaves:
         if type(leaf) is not np.ndarray and (
@@ -141,8 +141,10 @@ def is_eager(leaves: list[Any]) -> bool:
         return False
     if not jax.sharding.get_abstract_mesh().empty:
         return False
+    if get_opaque_trace_state() == _UNTRANSFORMED:
+        return True
     # Under `grad` or `vmap` alone, constants are still computed at once.
-    return get_opaque_trace_state() == _UNTRANSFORMED or not isinstance(jax.device_put(0), Tracer)
+    return not isinstance(jax.device_put(0), Tracer) and not keys.may_hide_tracers(structure)
 
 
 def make_room(seldom: bool = False) -> None:

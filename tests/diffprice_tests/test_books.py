@@ -117,6 +117,16 @@ def test_eager_second_derivatives_to_each_options_own_fields():
     assert_allclose(mixed, -density * strike / 100, rtol=1e-11)
 
 
+@pytest.mark.parametrize("moved", [0, (0, 1)], ids=["alone", "with a field"])
+def test_a_derivative_reaches_a_number_that_a_payoff_closes_over(moved):
+    def price(amount, rate):
+        paying = dp.PathPayoff(lambda path: amount**2 + 0 * path[-1], 1.0, 1)
+        return dp.price(paying, BLACK, dp.Market(100.0, rate), dp.MonteCarlo(0, 64))
+
+    slope, *_ = jax.tree.leaves(jax.grad(price, moved)(3.0, 0.05))
+    assert_allclose(slope, 6 * np.exp(-0.05), rtol=1e-12)
+
+
 def test_first_order_greeks_are_those_of_the_second_order():
     option = dp.European([60.0, 80.0, 110.0], [0.25, 1.0, 3.0], [False, True, True])
     first, second = (dp.greeks(option, HESTON, MARKET, order=order) for order in (1, 2))
