@@ -72,8 +72,8 @@ def greeks(
         model: The model to price under.
         market: The spot, rates and dividends.
         engine: The pricing engine, if not the default.
-        order: With 1, only first derivatives are taken, which compiles and runs in about half the
-            time. `gamma`, `vanna` and `volga` are then NaN.
+        order: With 1, only first derivatives are taken, which compiles sooner and takes about
+            half the time. `gamma`, `vanna` and `volga` are then NaN.
 
     Returns:
         The price and its derivatives, each with the broadcast shape of the inputs.
