@@ -25,7 +25,7 @@ _ROTATIONS = {"bridge": sobol.brownian_bridge, "pca": sobol.principal_components
 
 
 def fewest_chunks(paths: int) -> int:
-    """That any `Plan` has for this many paths."""
+    """The least number of chunks that a `Plan` for this many paths can have."""
     return math.ceil(paths / _LONGEST)
 
 
@@ -127,7 +127,7 @@ def _uniform(words: Array) -> Array:
 def box_muller(
     key: PRNGKeyArray, shape: tuple[int, int, int]
 ) -> Float[Array, "steps motions paths"]:
-    """Twice as fast as `jax.random.normal`, which inverts the distribution."""
+    """Quicker than `jax.random.normal`, which inverts the distribution."""
     count = math.prod(shape)
     bits = jax.random.bits(key, (-(-count // 2),), np.uint64)
     first, second = (_uniform(word.astype(np.uint32)) for word in (bits >> 32, bits))
