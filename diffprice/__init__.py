@@ -7,12 +7,18 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from diffprice.contracts.asian import Asian
+from diffprice.contracts.autocallable import Autocallable
+from diffprice.contracts.barriers import Barrier, Touch
+from diffprice.contracts.baskets import Basket, Rainbow
 from diffprice.contracts.bonds import BondOption
+from diffprice.contracts.cliquet import Cliquet
 from diffprice.contracts.exercise import American, Bermudan
-from diffprice.contracts.extremes import Barrier, Lookback
+from diffprice.contracts.lookback import Lookback
 from diffprice.contracts.multi_asset import AsianDigital, MultiDigital, TripleObligation
-from diffprice.contracts.paths import Asian, PathPayoff
+from diffprice.contracts.paths import PathPayoff
 from diffprice.contracts.polynomial import PolynomialOption
+from diffprice.contracts.scripted import Scripted
 from diffprice.contracts.swing import Swing
 from diffprice.contracts.vanilla import AssetOrNothing, Digital, European, ForwardStart
 from diffprice.contracts.variance import VarianceOption
@@ -25,6 +31,7 @@ from diffprice.engines.backward.lattice import Lattice
 from diffprice.engines.backward.quadrature import Quadrature
 from diffprice.engines.base import Result, Status
 from diffprice.engines.closed_form.engine import ClosedForm
+from diffprice.engines.cubature.engine import Cubature
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
@@ -88,8 +95,10 @@ __all__ = [
     "AsianApproximation",
     "AsianDigital",
     "AssetOrNothing",
+    "Autocallable",
     "Backtest",
     "Barrier",
+    "Basket",
     "Bates",
     "Bermudan",
     "BlackScholes",
@@ -98,7 +107,9 @@ __all__ = [
     "CharacteristicModel",
     "Characteristics",
     "ClaytonCopula",
+    "Cliquet",
     "ClosedForm",
+    "Cubature",
     "Curve",
     "Digital",
     "Domain",
@@ -145,11 +156,14 @@ __all__ = [
     "PricingError",
     "Quadrature",
     "QuantisedWeight",
+    "Rainbow",
     "Result",
+    "Scripted",
     "Status",
     "SteinStein",
     "StudentCopula",
     "Swing",
+    "Touch",
     "TripleObligation",
     "TwoFactorBates",
     "VarianceGamma",

@@ -189,6 +189,9 @@ class Checked(eqx.Module):
     nested: ClassVar[dict[str, Any]] = {}
     """The fields that may hold another module, or `None`, in place of numbers, with those types."""
 
+    declares_plain_fields: ClassVar[bool] = False
+    """Whether a field with nothing but an annotation is a number, or a flag if it says `bool`."""
+
     if not TYPE_CHECKING:
         # Equinox wraps each method in a new pytree on every access, which costs 50 microseconds.
         __getattribute__ = object.__getattribute__
@@ -279,8 +282,16 @@ def with_fields(module: _Module, **new: Any) -> _Module:
 
 @functools.cache
 def _numeric_fields(kind: type[Checked]) -> list[tuple[str, Domain, int]]:
-    declared = (f for f in dataclasses.fields(kind) if "domain" in f.metadata)
-    return [(f.name, f.metadata["domain"], f.metadata["ndim"]) for f in declared]
+    declared = ((f.name, _declaration(kind, f)) for f in dataclasses.fields(kind))
+    return [(name, x["domain"], x["ndim"]) for name, x in declared if "domain" in x]
+
+
+def _declaration(kind: type[Checked], own: dataclasses.Field[Any]) -> Any:
+    if own.metadata or not kind.declares_plain_fields:
+        return own.metadata
+    inherited = (vars(base).get("__dataclass_fields__", {}).get(own.name) for base in kind.__mro__)
+    plain = {"domain": FLAG if own.type in (bool, "bool") else REAL, "ndim": 0}
+    return next((f.metadata for f in inherited if f and f.metadata), plain)
 
 
 def _show(value: Any, declared: dataclasses.Field[Any]) -> str:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from diffprice.books.problem import Answer, Problem, Verb
 from diffprice.books.running import run
 from diffprice.contracts.base import Contract
+from diffprice.contracts.machine import StateMachine
 from diffprice.contracts.paths import PathPayoff
 from diffprice.contracts.vetting import check_payoff
 from diffprice.engines.base import Engine, Result, Status
@@ -117,6 +118,10 @@ def pose(
     check_assets(model, market)
     if isinstance(contract, PathPayoff) and not isinstance(model, MultiAssetModel):
         contract.warn_of_assets(np.shape(market.spot)[0] if np.ndim(market.spot) == 1 else 1)
+    if isinstance(contract, StateMachine):
+        contract = contract.on_assets(
+            model.assets() if isinstance(model, MultiAssetModel) else None
+        )
     engine = select_engine(contract, model, market, engine)
     return Problem(contract, model, market, engine)
 
@@ -145,7 +150,7 @@ def refine(
     found, status = run(verb, problem, *columns)
     if _is_clear(status):
         return found, status
-    if not len(missed := _missed(status)) or problem.engine.refined(problem.model) is None:
+    if not len(missed := _missed(status)) or _finer(problem) is None:
         return found, status
 
     def again(problem: Problem, *columns: Array) -> Any:
@@ -182,7 +187,7 @@ def _missed(status: Int[Array, "*options"]) -> np.ndarray:
 
 
 def _finer(problem: Problem) -> Problem | None:
-    engine = problem.engine.refined(problem.model)
+    engine = problem.engine.refined(*problem[:3])
     return engine and problem._replace(engine=engine)
 
 

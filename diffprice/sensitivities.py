@@ -113,8 +113,11 @@ class _Shifts(NamedTuple):
     def applied(self, problem: Problem) -> Problem:
         # The volatility moves first, since its root has no derivative at a variance of 0.
         model = problem.model.with_vol_shift(self.vol) or problem.model
+        contract = problem.contract.aged(self.time)
+        if not isinstance(model, MultiAssetModel):
+            contract = contract.accrued(self.time, problem.market.spot)
         return problem._replace(
-            contract=problem.contract.aged(self.time),
+            contract=contract,
             model=jax.tree.map(
                 lambda x, y: x + jnp.broadcast_to(y, jnp.shape(x)), model, self.model
             ),

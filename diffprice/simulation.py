@@ -10,7 +10,7 @@ from diffprice.contracts.base import Contract
 from diffprice.contracts.exercise import Bermudan
 from diffprice.engines.base import Result
 from diffprice.engines.montecarlo.engine import Dual, MonteCarlo, Refined
-from diffprice.engines.montecarlo.paths import Grid, simulate_chunk
+from diffprice.engines.montecarlo.paths import Grid
 from diffprice.engines.montecarlo.streaming import over_chunks
 from diffprice.fields import NON_NEGATIVE, as_float64, check_domain
 from diffprice.guards import require, require_float64
@@ -53,23 +53,22 @@ def simulate(model: Model, market: Market, dates: Any, key: Any, **settings: Any
         raise ValueError(f"dates must be a vector of times in years, got {dates!r}.")
     check_domain(times[:1], NON_NEGATIVE, "dates")
     check_domain(times[1:] - times[:-1], NON_NEGATIVE, "The step between dates")
-    if (market := market.until(times[-1])).cash is not None:
-        raise ValueError("`simulate` takes no cash dividends. Only the PDE engine does.")
+    if (market := market.until(times[-1])).cash is not None and several:
+        raise ValueError("Cash dividends are for one asset, and this model has several.")
     return _simulate(model, market, times, MonteCarlo(key, **settings))
 
 
 @Program
 def _simulate(model: SteppedModel, market: Market, times: Array, engine: MonteCarlo) -> Paths:
-    grid = Grid(times, -(-engine.steps // len(times)))
-    plan = engine.plan(model, grid)
+    substeps = max(-(-engine.steps // len(times)), 1 if market.cash is None else 2)
+    run = engine.run(model, market, Grid(times, substeps))
 
     def one_chunk(chunk: Array) -> Array:
-        sample = simulate_chunk(model, grid, plan, engine.stream(0), chunk)
-        sample = (sample.made_fair() if engine.martingale else sample).in_market(market)
+        sample = run.adjusted(run.sample(engine.stream(0), chunk, 0.0)).in_market(market)
         spots = jnp.reshape(market.spot, (1, -1, 1)) * jnp.exp(sample.log_growth())
         return jnp.moveaxis(jnp.stack([spots, sample.variance], axis=-1), 2, 0)
 
-    both = over_chunks(one_chunk, plan.chunks, engine.devices)
+    both = over_chunks(one_chunk, run.plan.chunks, engine.devices)
     both = both.reshape(-1, *both.shape[2:])[: engine.paths]
     both *= jnp.where(model.is_valid() & market.is_valid().all(), 1.0, jnp.nan)
     return Paths(

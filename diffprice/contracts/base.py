@@ -1,12 +1,10 @@
-"""What every contract has, and the capabilities that engines ask of one."""
+"""What every contract has."""
 
-import abc
-import math
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.fields import Checked, broadcast_shape
 from diffprice.guards import is_built_in, warn_of_units
@@ -17,19 +15,58 @@ _LONGEST_USUAL = 100
 class Contract(Checked):
     """A claim with a `maturity`. Its fields broadcast, so one object is a whole book."""
 
+    only_ages: ClassVar[bool] = False
+    """If it is no state machine: whether nothing happens to it before its maturity."""
+
     if TYPE_CHECKING:
 
         @property
         def maturity(self) -> Array: ...
 
     def check(self) -> None:
-        broadcast_shape(self.field_shapes())
+        self.check_shapes()
         super().check()
         warn_of_units(self, "maturity", _LONGEST_USUAL, "Times are in years")
 
+    def check_shapes(self) -> None:
+        """Raise `ValueError` unless the fields broadcast."""
+        broadcast_shape(self.field_shapes())
+
     def aged(self, time: ArrayLike) -> Self:
-        """The same contract after `time` years have passed."""
+        """The same contract after `time` years have passed, in which no date falls."""
         return eqx.tree_at(lambda contract: contract.maturity, self, self.maturity - time)
+
+    def accrued(self, time: ArrayLike, spot: Float[Array, "..."]) -> Self:
+        """With what a continuous average takes in while the spot stays put for that long."""
+        return self
+
+    def rolled(
+        self, time: float, fixings: Any = (), *, spot: Any = None, choices: Any = None
+    ) -> tuple[Self | None, Float[Array, "*options fixings"]]:
+        """The contract that is left after some time, and what it paid on the way.
+
+        Args:
+            time: The years that have passed. A date that falls exactly then has passed too.
+            fixings: The price on each date that has passed, and at maturity if that has and is no
+                date. With several assets each is a row. If the contract is continuously monitored,
+                they are the prices seen, at equal intervals up to `time`.
+            spot: The price when the time began. A contract needs it once, if it starts from it.
+            choices: The holder's on each of those dates, where 1 is to exercise. The default is 0.
+
+        Returns:
+            The contract, or `None` if nothing is left of it, and the amount paid at each fixing.
+
+        Raises:
+            ValueError: If a fixing is missing, or the options of a book have passed different dates.
+
+        Example:
+            >>> left, paid = dp.Asian(100, 1.0, dates=4).rolled(0.6, [104, 98])
+            >>> float(left.past), float(left.past_average), left.dates.round(2).tolist()
+            (2.0, 101.0, [0.15, 0.4])
+        """
+        from diffprice.contracts.rolling import rolled  # It needs this class.
+
+        return rolled(self, time, fixings, spot, choices)
 
     def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
         """The amount that an engine's tolerance is relative to."""
@@ -40,80 +77,11 @@ class Contract(Checked):
         return is_built_in(type(self))
 
 
-class Legs(NamedTuple):
-    """A sum of terms `weight S**tilt |S - strike|**power`, each paid on one side of its strike.
-
-    `power` is 0 or 1. `everywhere` adds `S**tilt` with no strike.
-    """
-
-    strike: Float[Array, "*options strikes"]
-    above: Bool[Array, "*options strikes"]
-    weight: Float[Array, "*options strikes tilts"]
-    tilts: tuple[int, ...]
-    power: int
-    everywhere: Float[Array, "*options tilts"] | None = None
-
-
-class TerminalPayoff(Contract):
-    """Capability: pays a piecewise polynomial function of the underlying at maturity."""
-
-    @abc.abstractmethod
-    def payoff(self, underlying: Float[Array, "..."]) -> Float[Array, "..."]:
-        """What is paid. At a jump or a kink, it and its slope are the mean of both sides."""
-
-    @abc.abstractmethod
-    def legs(self) -> Legs:
-        """The payoff in pieces that have a Fourier transform."""
-
-    def bounds(self, forward: Float[Array, "..."]) -> tuple[Any, Any]:
-        """The least and the most that the expected payoff can be."""
-        return 0.0, math.inf
-
-    def starts_at(self) -> Float[Array, "..."] | None:
-        """If the payoff is `S(t) payoff(S(maturity) / S(t))`, that time `t`."""
-        return None
-
-
-class VariancePayoff(Contract):
-    """Capability: pays a piecewise linear function of the realised variance at maturity."""
-
-    @abc.abstractmethod
-    def payoff(self, variance: Float[Array, "..."]) -> Float[Array, "..."]:
-        """What is paid."""
-
-    @abc.abstractmethod
-    def legs(self) -> Legs:
-        """The payoff in pieces."""
-
-    @abc.abstractmethod
-    def typical_variance(self) -> Float[Array, "..."]:
-        """What an engine's tolerance is relative to, in place of the spot."""
-
-
-class Monitored(Contract):
-    """Depends on the underlying before maturity."""
-
-    @abc.abstractmethod
-    def date_count(self) -> int | None:
-        """How many dates there are, or `None` if it is watched all the time."""
-
-    @abc.abstractmethod
-    def times(self) -> Float[Array, "*options dates"]:
-        """The dates, in years."""
-
-
-class PathFunction(Monitored):
-    """Capability: pays, at maturity, a function of the underlying on some dates."""
-
-    @abc.abstractmethod
-    def path_payoff(self, path: Float[Array, " dates"]) -> Float[Array, ""]:
-        """What one option pays on one path."""
-
-    def scales(self, forwards: Float[Array, " dates"]) -> tuple[Array, Array]:
-        """`m` and `d` such that the payoff is `m g(path / d)`, for a `g` free of the terms."""
-        return jnp.ones(()), jnp.ones(())
-
-
 def side_of(call: Array) -> Array:
     """1 for a call, and -1 for a put."""
     return jnp.where(call > 0.5, 1.0, -1.0)
+
+
+def vanilla_payoff(price: Array, strike: ArrayLike, call: Array) -> Array:
+    """A call's or a put's."""
+    return jnp.maximum(side_of(call) * (price - strike), 0.0)

@@ -1,6 +1,6 @@
 """Options on bonds."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ class BondOption(Contract):
     The bond pays `payments` at `times`, which are in years from today and not before the option's
     maturity. Both are vectors, of length 1 for a zero-coupon bond.
     """
+
+    only_ages: ClassVar[bool] = True
 
     strike: Numbers = field(NON_NEGATIVE)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]

@@ -1,19 +1,17 @@
 """Calls and puts that can be exercised early."""
 
-from typing import Any
+from typing import Any, ClassVar
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from diffprice.contracts.base import side_of
-from diffprice.contracts.induction import Inductive, Stage, Values, vanilla_payoff
-from diffprice.contracts.paths import Decided
+from diffprice.contracts.base import side_of, vanilla_payoff
+from diffprice.contracts.date import Date
+from diffprice.contracts.machine import StateMachine
+from diffprice.contracts.schedule import Scheduled
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, field
 
 
-class Exercisable(Inductive):
-    """Its holder may take the exercise value in place of holding on."""
-
+class _Exercisable(StateMachine):
     strike: Numbers = field(POSITIVE)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
 
@@ -21,33 +19,31 @@ class Exercisable(Inductive):
         """For one option. It is negative out of the money."""
         return side_of(self.call) * (underlying - self.strike)  # pyright: ignore[reportAttributeAccessIssue]
 
+    def on_date(self, date: Date, state: None) -> None:
+        date.exercise(self.exercise_value(date.price))
+
+    def at_maturity(self, date: Date, state: None) -> None:
+        date.pay(vanilla_payoff(date.price, self.strike, self.call))  # pyright: ignore[reportAttributeAccessIssue]
+
     def homogeneity(self) -> int:
         return 1
 
-    def at_maturity(self, stage: Stage) -> Values:
-        return vanilla_payoff(stage, self.strike, self.call)  # pyright: ignore[reportAttributeAccessIssue]
 
-
-class ExercisableAnyTime(Exercisable):
-    """Capability: its value never falls below the exercise value."""
-
-
-class American(ExercisableAnyTime):
+class American(_Exercisable):
     """`American(strike, maturity, call=True)` can be exercised at any time."""
 
+    needs_monitoring: ClassVar[bool] = False
+
     call: Numbers = field(FLAG, default=True)
 
+    def date_count(self) -> None:
+        return None
 
-class Bermudan(Decided, Exercisable):
+
+class Bermudan(Scheduled, _Exercisable):
     """`Bermudan(strike, maturity, dates, call=True)`: on any of `dates`, and at maturity."""
 
-    dates: Any = field(POSITIVE, ndim=1)
+    may_be_continuous: ClassVar[bool] = False
+
+    dates: Any = field(NON_NEGATIVE, ndim=1)
     call: Numbers = field(FLAG, default=True)
-
-    def constraints(self) -> dict[str, Any]:
-        return {"dates": self.dates is not None} | super().constraints()
-
-    def on_date(self, held: Values, stage: Stage, date: Int[Array, ""]) -> Values:
-        better = stage.larger(held, stage.discount * self.exercise_value(stage.spots))
-        # At maturity the choice has been made, and blurring it twice would bias it.
-        return jnp.where(stage.time < self.maturity * (1 - 1e-12), better, held)

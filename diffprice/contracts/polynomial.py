@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffprice.contracts.base import Legs, TerminalPayoff
+from diffprice.contracts.capabilities import Legs, TerminalPayoff
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers, field
 from diffprice.numerics.roots import positive_intervals, values_at
 

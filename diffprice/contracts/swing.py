@@ -1,19 +1,20 @@
 """The right to take more, or less, of a commodity on some of a set of dates."""
 
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
-from diffprice.contracts.induction import Stage, Values
-from diffprice.contracts.paths import Decided, Evenly
+from diffprice.contracts.date import Date
+from diffprice.contracts.machine import Price, dates_passed
+from diffprice.contracts.schedule import Recorded, Scheduled
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, check_count, field
 
+_Used = tuple[Int[Array, ""], Int[Array, ""]]
 
-class Swing(Decided):
+
+class Swing(Scheduled, Recorded):
     """On each date the holder may use one right, or none (Fusai and Roncoroni 2008, chapter 20).
 
     Args:
@@ -26,7 +27,11 @@ class Swing(Decided):
         penalty: For each unit by which the net volume, bought or sold, exceeds `threshold`.
         threshold: In units.
         last_is_free: Whether a right used on the last date is left out of the net volume.
+        history: What `rolled` has recorded. Its `choices` are 1 to buy and 2 to sell.
     """
+
+    nested: ClassVar[dict[str, Any]] = Scheduled.nested | {"history": type(None)}
+    may_be_continuous: ClassVar[bool] = False
 
     strike: Numbers = field(POSITIVE)
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -43,43 +48,28 @@ class Swing(Decided):
         check_count(self.downs, "Swing.downs", 0, 400)
         super().check()
 
-    def constraints(self) -> dict[str, Any]:
-        return {"dates": self.dates is not None} | super().constraints()
-
-    def aged(self, time: ArrayLike) -> Self:
-        older = super().aged(time)
-        if isinstance(self.dates, Evenly):
-            return older
-        return eqx.tree_at(lambda x: x.dates, older, jnp.where(self.times() > 0, older.dates, 0.0))
-
     def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
         return spot * self.load * max(self.ups + self.downs, 1)
 
-    def at_maturity(self, stage: Stage) -> Values:
-        return -stage.discount * self._fines() * jnp.ones_like(stage.spots)[None, None]
+    def never_negative(self) -> bool:
+        """Once rights have been used, a penalty may be due."""
+        return self.history is None and super().never_negative()
 
-    def on_date(self, held: Values, stage: Stage, date: Int[Array, ""]) -> Values:
-        free = (self.last_is_free > 0.5) & (date == len(self.times()) - 1)
-        waived = jnp.where(free, stage.final_discount, 0.0) * self._fines()
-        gain = stage.discount * self.load * (stage.spots - self.strike)[None, None]
-        best = held
-        for axis, sign, rights in ((0, 1, self.ups), (1, -1, self.downs)):
-            if rights:
-                used = jnp.roll(held + waived, -1, axis) - waived + sign * gain
-                left = np.expand_dims(np.arange(rights + 1) < rights, (1 - axis, 2, 3))
-                best = jnp.where(left, stage.larger(best, used), best)
-        return best
+    def initial_state(self, spot: Price) -> Any:
+        """The rights of each kind that have been used."""
+        return 0, 0
 
-    def today(self, values: Values, stage: Stage) -> Values:
-        return values[0, 0]
+    def state_counts(self) -> tuple[int, int]:
+        return self.ups + 1, self.downs + 1
 
-    def value_if_over(self, stage: Stage) -> Array:
-        def decide(date: Array, held: Values) -> Values:
-            return self.on_date(held, stage, len(self.times()) - 1 - date)
+    def on_date(self, date: Date, state: _Used) -> _Used:
+        choice = date.choose(3 if self.downs else 2)
+        buys, sells = (choice == 1) & (state[0] < self.ups), (choice == 2) & (state[1] < self.downs)
+        date.pay((1.0 * buys - sells) * self.load * (date.price - self.strike))
+        last = dates_passed(self) + (self.date_count() or 0) - 1
+        counts = (self.last_is_free < 0.5) | (date.index != last)
+        return state[0] + (buys & counts), state[1] + (sells & counts)
 
-        return lax.fori_loop(0, len(self.times()), decide, self.at_maturity(stage))[0, 0, 0, 0]
-
-    def _fines(self) -> Float[Array, "ups downs 1 1"]:
-        """By the rights of each kind that have been used."""
-        net = abs(np.arange(self.ups + 1)[:, None] - np.arange(self.downs + 1))[..., None, None]
-        return self.penalty * jnp.maximum(self.load * net - self.threshold, 0.0)
+    def at_maturity(self, date: Date, state: _Used) -> None:
+        volume = self.load * jnp.abs(state[0] - state[1])
+        date.pay(-self.penalty * jnp.maximum(volume - self.threshold, 0.0))

@@ -6,14 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffprice.contracts.base import Legs, PathFunction, TerminalPayoff, side_of
-from diffprice.contracts.induction import Inductive, Stage, Values
-from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, array_module, field
+from diffprice.contracts.base import side_of, vanilla_payoff
+from diffprice.contracts.capabilities import Legs, PathFunction, TerminalPayoff
+from diffprice.contracts.date import Date
+from diffprice.contracts.machine import Past, Price
+from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, array_module, field, with_fields
 
 _Values = Float[Array, "..."]
 
 
-class _Struck(TerminalPayoff, Inductive):
+class _Struck(TerminalPayoff):
     """Pays `S**tilt |S - strike|**power` in the money: above the strike for a call."""
 
     power: ClassVar[int] = 1
@@ -25,8 +27,8 @@ class _Struck(TerminalPayoff, Inductive):
 
     def payoff(self, underlying: _Values) -> _Values:
         underlying, strike, call = jnp.broadcast_arrays(underlying, self.strike, self.call)
-        depth = jnp.where(call > 0.5, underlying - strike, strike - underlying)
-        return jnp.where(depth == 0, 0.5, depth > 0) * depth**self.power * underlying**self.tilt
+        depth = side_of(call) * (underlying - strike)
+        return 0.5 * (1 + jnp.sign(depth)) * depth**self.power * underlying**self.tilt
 
     def legs(self) -> Legs:
         strike, call = jnp.broadcast_arrays(self.strike, self.call)
@@ -39,16 +41,8 @@ class _Struck(TerminalPayoff, Inductive):
     def size(self, spot: _Values) -> _Values:
         return spot ** (self.power + self.tilt)
 
-    def is_inductive(self, scale_free: bool) -> bool:
-        return self.starts_at() is None
-
     def homogeneity(self) -> int:
         return self.power + self.tilt
-
-    def at_maturity(self, stage: Stage) -> Values:
-        side = side_of(self.call)
-        paid = (side * (stage.spots - self.strike)) ** self.power * stage.spots**self.tilt
-        return stage.discount * paid * stage.beyond(self.strike, side)
 
 
 class European(_Struck):
@@ -88,6 +82,28 @@ class ForwardStart(_Struck, PathFunction):  # pyright: ignore[reportIncompatible
 
     def times(self) -> Float[Array, "*options 2"]:
         return jnp.stack(jnp.broadcast_arrays(self.start, self.maturity), axis=-1)
+
+    def ends_on_last_date(self) -> bool:
+        return True
+
+    def homogeneity(self) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return None
+
+    def initial_state(self, spot: Price) -> _Values:
+        """The price at `start`, once that has come."""
+        return jnp.ones(())
+
+    def on_date(self, date: Date, state: _Values) -> _Values:
+        return jnp.where(date.index == 0, date.price, state)
+
+    def at_maturity(self, date: Date, state: _Values) -> None:
+        date.pay(vanilla_payoff(date.price, self.strike * state, self.call))
+
+    def remaining(self, past: Past) -> Any:
+        left = super().remaining(past)
+        if len(past.prices):
+            return European(self.strike * past.prices[0], left.maturity, self.call)
+        return with_fields(left, start=self.start - past.time)
 
     def path_payoff(self, path: Float[Array, "2"]) -> _Values:
         return path[0] * self.payoff(path[1] / path[0])

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffprice.contracts.base import Legs, VariancePayoff
+from diffprice.contracts.capabilities import Legs, VariancePayoff
 from diffprice.contracts.vanilla import European
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, field
 

@@ -6,6 +6,7 @@ import inspect
 
 from diffprice.contracts.base import Contract
 from diffprice.contracts.paths import PathPayoff
+from diffprice.contracts.scripted import Scripted
 from diffprice.fields import Checked
 from diffprice.guards import is_built_in
 
@@ -24,8 +25,8 @@ def check_payoff(contract: Contract) -> None:
         name, parent = found
         raise TypeError(
             f"{type(contract).__name__} defines its own `{name}`, but engines would still price a "
-            f"plain {parent.__name__}. Write the payoff as a function of the path, and price "
-            "PathPayoff(payoff, maturity, dates) with MonteCarlo(key)."
+            f"plain {parent.__name__}. Subclass `Scripted`, or write the payoff as a function of "
+            "the path and price PathPayoff(payoff, maturity, dates) with MonteCarlo(key)."
         )
 
 
@@ -35,7 +36,11 @@ def _override(kind: type[Contract]) -> tuple[str, type] | None:
     built_in = [base for base in kind.__mro__ if is_built_in(base)]
     nearest = [x for x in built_in if not any(x in other.__mro__[1:] for other in built_in)]
     for parent in nearest:
-        if parent is kind or inspect.isabstract(parent) or "maturity" not in _fields(parent):
+        if (
+            parent in (kind, Scripted)
+            or inspect.isabstract(parent)
+            or "maturity" not in _fields(parent)
+        ):
             continue
         free = _HARMLESS | _fields(parent)
         if parent is PathPayoff:  # Engines know nothing of it but what these methods return.

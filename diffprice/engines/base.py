@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffprice.black.formula import black_vega
 from diffprice.black.inverse import black_vol
-from diffprice.contracts.base import Contract, TerminalPayoff
+from diffprice.contracts.base import Contract
+from diffprice.contracts.capabilities import TerminalPayoff
 from diffprice.contracts.vanilla import European
 from diffprice.fields import Checked
 from diffprice.market import Market
@@ -71,6 +72,13 @@ class Result(eqx.Module):
         value, error, allowed = jnp.broadcast_arrays(value, error, allowed)
         good = error <= allowed
         return cls(value, error, jnp.where(good, Status.OK.value, Status.TOLERANCE_NOT_MET.value))
+
+    def unless_covered(self, covered: Bool[Array, "..."]) -> "Result":
+        """Flagged where the engine has no method for the values."""
+        status = jnp.where(covered, self.status, Status.NOT_COVERED.value)
+        return Result(
+            self.value * jnp.where(covered, 1.0, jnp.nan), self.error, status, self.replicates
+        )
 
     @property
     def ok(self) -> Bool[Array, "*options"]:
@@ -149,7 +157,14 @@ class Engine(Checked, Generic[ContractType, ModelType]):
         """
         return market.cash is None
 
-    def refined(self, model: ModelType) -> "Engine[Any, Any] | None":
+    @classmethod
+    def is_last_resort(cls, contract: Contract, model: Model, market: Market) -> bool:
+        """For a pair that it serves: whether any other engine makes a better default."""
+        return False
+
+    def refined(
+        self, contract: ContractType, model: ModelType, market: Market
+    ) -> "Engine[Any, Any] | None":
         """The engine to try next where this one, as a default, misses its tolerance."""
         return None
 

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array
 
 from diffprice.black.formula import split_at_the_forward
+from diffprice.contracts.asian import Asian
 from diffprice.contracts.base import Contract
-from diffprice.contracts.paths import Asian
 from diffprice.contracts.vanilla import European
 from diffprice.engines.base import Engine, Result, clipped
 from diffprice.fields import TOLERANCE, Numbers, all_hold, check_count, field
@@ -50,7 +50,8 @@ class Laplace(Engine[Contract, Model]):
     @classmethod
     def serves(cls, contract: Contract, model: Model) -> bool:
         if isinstance(contract, Asian):
-            return contract.dates is contract.weights is None and isinstance(model, ElasticModel)
+            plain = contract.dates is contract.weights is None and contract.is_fresh()
+            return plain and isinstance(model, ElasticModel)
         return isinstance(contract, European) and isinstance(model, LognormalModel)
 
     @classmethod
@@ -59,7 +60,7 @@ class Laplace(Engine[Contract, Model]):
             return market.cash is None
         return market.is_flat() and all_hold(contract.geometric < 0.5, model.power_law()[1] == 0.5)
 
-    def refined(self, model: Model) -> "Laplace | None":
+    def refined(self, contract: Contract, model: Model, market: Market) -> "Laplace | None":
         return dataclasses.replace(self, terms=4 * self.terms) if self.terms <= 512 else None
 
     def shares_work(self, contract: Contract) -> bool:

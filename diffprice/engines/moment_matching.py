@@ -15,8 +15,8 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array
 
+from diffprice.contracts.asian import Asian
 from diffprice.contracts.base import Contract
-from diffprice.contracts.paths import Asian
 from diffprice.engines.base import Engine, Result, clipped
 from diffprice.fields import TOLERANCE, Numbers, check_choice, field
 from diffprice.market import Market
@@ -58,7 +58,7 @@ class AsianApproximation(Engine[Asian, LognormalModel]):
     @classmethod
     def serves(cls, contract: Contract, model: Model) -> bool:
         continuous = isinstance(contract, Asian) and contract.dates is contract.weights is None
-        return continuous and isinstance(model, LognormalModel)
+        return continuous and contract.is_fresh() and isinstance(model, LognormalModel)
 
     @classmethod
     def covers(cls, contract: Asian, model: Model, market: Market) -> Any:

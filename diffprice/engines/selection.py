@@ -11,6 +11,7 @@ from diffprice.engines.backward.lattice import Lattice
 from diffprice.engines.backward.quadrature import Quadrature
 from diffprice.engines.base import Engine
 from diffprice.engines.closed_form.engine import ClosedForm
+from diffprice.engines.cubature.engine import Cubature
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
@@ -25,6 +26,7 @@ from diffprice.models.base import Model
 
 DEFAULT_ENGINES: tuple[Engine[Any, Any], ...] = (
     ClosedForm(),
+    Cubature(),
     Fourier(),
     COS(),
     FFT(),
@@ -42,7 +44,10 @@ ENGINES = (*map(type, DEFAULT_ENGINES), AsianApproximation, MonteCarlo)
 
 def able_engines(contract: Contract, model: Model, market: Market) -> list[type[Engine[Any, Any]]]:
     """Every engine that can price this, the best first."""
-    return [kind for kind in ENGINES if _can(kind, contract, model, market, True, True)]
+    able = [kind for kind in ENGINES if _can(kind, contract, model, market, True, True)]
+    defaults = [kind for kind in able if kind in ENGINES[: len(DEFAULT_ENGINES)]]
+    defaults.sort(key=lambda kind: kind.is_last_resort(contract, model, market))
+    return defaults + able[len(defaults) :]
 
 
 def coverage(
@@ -68,10 +73,15 @@ def select_engine(
     market = market.until(contract.maturity)
     # Traced dividends may or may not be paid in time, so an engine that takes them comes first.
     for if_unpaid in (False, True):
+        resorts = []
         for candidate in DEFAULT_ENGINES if engine is None else [engine]:
             if_traced = candidate.presumed or engine is not None
             if _can(type(candidate), contract, model, market, if_traced, if_unpaid):
-                return candidate
+                if not candidate.is_last_resort(contract, model, market):
+                    return candidate
+                resorts.append(candidate)
+        if resorts:
+            return resorts[0]
     pair = f"{type(contract).__name__} under {type(model).__name__}"
     able = able_engines(contract, model, market)
     nearly = [kind for kind in ENGINES if kind.serves(contract, model) and kind not in able]

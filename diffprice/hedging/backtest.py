@@ -11,7 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from diffprice.black.inverse import black_vol
-from diffprice.contracts.base import TerminalPayoff
+from diffprice.contracts.capabilities import TerminalPayoff
 from diffprice.contracts.vanilla import European
 from diffprice.engines.batching import even_share
 from diffprice.engines.closed_form.lognormal import lognormal_payoff

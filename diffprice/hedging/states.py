@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.contracts.base import TerminalPayoff
+from diffprice.contracts.capabilities import TerminalPayoff
 from diffprice.engines.montecarlo.engine import MonteCarlo
 from diffprice.fields import with_fields
 from diffprice.hedging.trading import States

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.books.problem import Problem
-from diffprice.contracts.base import TerminalPayoff
+from diffprice.contracts.capabilities import TerminalPayoff
 from diffprice.engines.closed_form.engine import ClosedForm
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.market import Market

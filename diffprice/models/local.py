@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 from diffprice.fields import NON_NEGATIVE, REAL, Numbers, field
 from diffprice.models.base import Parameter, parameter
 from diffprice.models.capabilities.diffusion import Coefficients, DiffusionModel, ElasticModel
+from diffprice.models.capabilities.stepping import LeveragedModel
 
 
-class CEV(DiffusionModel, ElasticModel):
+class CEV(LeveragedModel, DiffusionModel, ElasticModel):
     """Cox (1975): constant elasticity of variance.
 
         dS = (rate - dividend) S dt + vol S**beta dW
@@ -22,8 +23,6 @@ class CEV(DiffusionModel, ElasticModel):
     expected payoffs, and calls follow from them by parity.
     """
 
-    scale_free: ClassVar[bool] = False
-
     vol: Numbers = parameter(NON_NEGATIVE, role="spot_vol")
     beta: Numbers = parameter(REAL, typical=(0.8, 1.0))
 
@@ -31,7 +30,10 @@ class CEV(DiffusionModel, ElasticModel):
         return self.vol, self.beta
 
     def coefficients(self, spot: Array, factor: Array, time: Float[Array, ""]) -> Coefficients:
-        return Coefficients((self.vol * spot ** (self.beta - 1)) ** 2)
+        return Coefficients(self.leverage(spot, time) ** 2)
+
+    def leverage(self, spots: Array, time: Float[Array, ""]) -> Array:
+        return self.vol * spots ** (self.beta - 1)
 
 
 class _Fixed(eqx.Module):
@@ -43,7 +45,7 @@ class _Fixed(eqx.Module):
         return self.function(*arguments)
 
 
-class LocalVol(DiffusionModel):
+class LocalVol(LeveragedModel, DiffusionModel):
     """`LocalVol(vol)`, for a JAX function `vol(spot, time)` of two numbers. See also `dupire`.
 
         dS = (rate - dividend) S dt + (vol(S, t) + shift) S dW
@@ -63,7 +65,6 @@ class LocalVol(DiffusionModel):
         12.3426
     """
 
-    scale_free: ClassVar[bool] = False
     nested: ClassVar[dict[str, Any]] = {"breaks": type(None)}
 
     vol: Callable[[Array, Array], ArrayLike]
@@ -84,5 +85,8 @@ class LocalVol(DiffusionModel):
         return False
 
     def coefficients(self, spot: Array, factor: Array, time: Float[Array, ""]) -> Coefficients:
-        vols = jax.vmap(lambda level: jnp.asarray(self.vol(level, time), float))(spot.ravel())
-        return Coefficients((vols.reshape(spot.shape) + self.shift) ** 2)
+        return Coefficients(self.leverage(spot, time) ** 2)
+
+    def leverage(self, spots: Array, time: Float[Array, ""]) -> Array:
+        vols = jax.vmap(lambda level: jnp.asarray(self.vol(level, time), float))(spots.ravel())
+        return vols.reshape(spots.shape) + self.shift

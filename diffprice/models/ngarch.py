@@ -1,5 +1,7 @@
 """Duan's GARCH option-pricing model."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -22,6 +24,8 @@ class NGARCH(SteppedModel):
     Variances are for a year, so `beta0` is 365 times the usual daily one. Part of a day makes that
     part of a move. The model draws its own daily shocks, whatever the engine's steps and sampler.
     """
+
+    is_continuous_in_time: ClassVar[bool] = False
 
     v0: Numbers = parameter(NON_NEGATIVE, role="spot_variance")
     beta0: Numbers = parameter(NON_NEGATIVE, typical=(3e-4, 3e-3))

@@ -62,7 +62,7 @@ class FixedPoint(Engine[American, LognormalModel]):
         earned, forgone = _as_a_put(contract, market.rate, market.dividend)
         return ~((forgone < earned) & (earned < 0))
 
-    def refined(self, model: Model) -> "FixedPoint | None":
+    def refined(self, contract: Contract, model: Model, market: Market) -> "FixedPoint | None":
         return dataclasses.replace(self, nodes=2 * self.nodes) if self.nodes <= 24 else None
 
     def shares_work(self, contract: American) -> bool:

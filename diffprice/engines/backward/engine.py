@@ -11,10 +11,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffprice.contracts.base import Contract
-from diffprice.contracts.exercise import ExercisableAnyTime
-from diffprice.contracts.induction import Inductive, Stage
+from diffprice.contracts.machine import Moment, StateMachine, act
+from diffprice.contracts.scripted import Scripted
+from diffprice.engines.backward.reading import needs_levels, size_of, value_if_over
 from diffprice.engines.base import Engine, Result, clipped
-from diffprice.engines.batching import Rows
+from diffprice.engines.scripts.corridor import is_consistent
+from diffprice.engines.scripts.knocks import split, splits
+from diffprice.engines.scripts.traits import traits_of
 from diffprice.fields import Numbers
 from diffprice.market import Market
 from diffprice.models.base import Model
@@ -59,6 +62,11 @@ class BackwardEngine(Engine[Any, Any]):
     def estimate(self, contract: Any, model: Any, market: Market) -> Estimate:
         """For one option, or one of its parts."""
 
+    @classmethod
+    def is_last_resort(cls, contract: Contract, model: Model, market: Market) -> bool:
+        scale_free = model.scale_free and market.cash is None
+        return isinstance(contract, StateMachine) and needs_levels(contract, scale_free)
+
     def shares_work(self, contract: Contract) -> bool:
         return False
 
@@ -67,12 +75,14 @@ class BackwardEngine(Engine[Any, Any]):
         def one(contract: Contract) -> Estimate:
             return self.estimate(contract, model, market)
 
-        def if_needed(part: Contract, weight: Array) -> Estimate:
-            return lax.cond(weight != 0, one, lambda _: Estimate(*jnp.zeros(3)), part)
+        def if_needed(part: tuple[Contract, Array]) -> Estimate:
+            return lax.cond(part[1] != 0, one, lambda _: Estimate(*jnp.zeros(3)), part[0])
 
-        if isinstance(contract, Inductive) and (split := contract.parts()) is not None:
-            each = Rows.of(split[0]).map(if_needed, split[1], side_by_side=1)
-            value, error, plain = each.value @ split[1], each.error.sum(), each.plain @ split[1]
+        if isinstance(contract, StateMachine) and splits(contract):
+            parts, weights = split(contract, market.spot)
+            # One program serves both parts.
+            each = lax.map(if_needed, (jax.tree.map(lambda *x: jnp.stack(x), *parts), weights))
+            value, error, plain = each.value @ weights, each.error.sum(), each.plain @ weights
         else:
             value, error, plain = one(contract)
         return self.judged(contract, market, Estimate(value, error, plain))
@@ -80,27 +90,29 @@ class BackwardEngine(Engine[Any, Any]):
     def judged(self, contract: Any, market: Market, estimate: Estimate) -> Result:
         """One option's result, from what the grids gave."""
         value, error, plain = estimate
-        if isinstance(contract, Inductive):
+        if isinstance(contract, StateMachine):
             value, error = _settled(contract, market, value, plain), error * (contract.maturity > 0)
-        size = contract.size(market.spot)
+        size = size_of(contract, market)
+        if isinstance(contract, Scripted):
+            size = jnp.maximum(size, jnp.abs(lax.stop_gradient(value)))
         if contract.never_negative():
             # The grid is wrong by at least as much as it falls below 0.
             value, error = clipped(value, 0.0), jnp.maximum(error, -lax.stop_gradient(value))
-        return Result.judged(value, error + 1e-13 * size, self.tolerance * size)
+        result = Result.judged(value, error + 1e-13 * size, self.tolerance * size)
+        if not isinstance(contract, Scripted) or contract.date_count() is not None:
+            return result
+        return result.unless_covered(is_consistent(contract, market.spot))
 
 
-def stage_at(contract: Contract, market: Market, spots: Array, time: Array, blur: float) -> Stage:
-    """For a contract's methods."""
-    final = market.forward(contract.maturity), market.discount(contract.maturity)
-    return Stage(spots[None], time, market.discount(time), market.spot, *final, blur)
-
-
-def _settled(contract: Inductive, market: Market, value: Array, plain: Array) -> Array:
+def _settled(contract: StateMachine, market: Market, value: Array, plain: Array) -> Array:
     """The value, unless the option is exercised today or has no time left."""
-    sharp = stage_at(contract, market, jnp.full(4, market.spot), jnp.zeros(()), 0.0)
-    now = contract.value_if_over(sharp)
-    over = contract.maturity == 0
-    if isinstance(contract, ExercisableAnyTime):
+    now, over = value_if_over(contract, market), contract.maturity == 0
+    if contract.date_count() is None and traits_of(contract).has_choices():
         # Extrapolation must not lift a price off the exercise value: its gamma would be noise.
-        over |= (now > 0) & (jnp.minimum(value, plain) <= now + 1e-11 * market.spot)
+        taken = act(contract, Moment(0), market.spot, None, 1)[0].paid
+        value = jnp.where(
+            (taken > 0) & (jnp.minimum(value, plain) <= taken + 1e-11 * market.spot),
+            taken,
+            value,
+        )
     return jnp.where(over, now, value)

@@ -8,17 +8,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.contracts.base import Contract
-from diffprice.contracts.exercise import ExercisableAnyTime
-from diffprice.contracts.induction import Inductive, Values
+from diffprice.contracts.machine import StateMachine
 from diffprice.engines.backward.edge import edge_curvature
 from diffprice.engines.backward.engine import (
     LEAST_DEVIATION,
     PROBES,
     BackwardEngine,
     Estimate,
-    stage_at,
 )
+from diffprice.engines.backward.induction import Induction
+from diffprice.engines.backward.reading import (
+    has_barriers,
+    induction_of,
+    is_inductive,
+    needs_levels,
+)
+from diffprice.engines.backward.stage import Stage, Values
 from diffprice.engines.backward.timeline import Timeline
 from diffprice.fields import TOLERANCE, Numbers, check_count, field
 from diffprice.market import Market
@@ -54,24 +59,28 @@ class Lattice(BackwardEngine):
         super().check()
 
     @classmethod
-    def serves(cls, contract: Contract, model: Model) -> bool:
-        inductive = isinstance(contract, Inductive) and contract.is_inductive(model.scale_free)
-        return inductive and contract.corridor() is None and isinstance(model, LognormalModel)  # pyright: ignore[reportAttributeAccessIssue]
+    def serves(cls, contract: Any, model: Model) -> bool:
+        if not isinstance(model, LognormalModel) or not is_inductive(contract, True):
+            return False
+        return not has_barriers(contract) and not needs_levels(contract, True)
 
-    def estimate(self, contract: Inductive, model: LognormalModel, market: Market) -> Estimate:
-        timeline = Timeline.of(contract.maturity, contract.decision_times(), self.steps, False)
-        coarse, fine = (self._tree(contract, model, market, timeline.refined(n)) for n in (1, 2))
+    def estimate(self, contract: StateMachine, model: LognormalModel, market: Market) -> Estimate:
+        deviation = model.average_vol(contract.maturity) * jnp.sqrt(contract.maturity)
+        induction = induction_of(contract, market, True, deviation)
+        timeline = Timeline.of(contract.maturity, contract.times(), self.steps, False)
+        coarse, fine = (self._tree(induction, model, market, timeline.refined(n)) for n in (1, 2))
         best = Estimate.extrapolated(coarse, fine, order=1)
-        if isinstance(contract, ExercisableAnyTime):
+        if induction.exercises():
             # Where the boundary falls between nodes is worth about a step's interest or dividends.
             interest = -jnp.log(market.discount(contract.maturity))
-            flows = jnp.abs(interest) * contract.strike
+            flows = jnp.abs(interest) * induction.landmarks(market.spot)[0]
             flows += jnp.abs(interest - market.carry(contract.maturity)) * market.spot
             best = best._replace(error=best.error + lax.stop_gradient(flows) / (4 * self.steps))
         return best if self.smooth else Estimate(coarse[0], 2 * best.error, coarse[0])
 
-    def _tree(self, contract: Inductive, model: Any, market: Market, timeline: Timeline) -> Array:
+    def _tree(self, induction: Induction, model: Any, market: Market, timeline: Timeline) -> Array:
         """Today's values at the spot and beside it."""
+        contract = induction.contract
         # A binomial tree uses every other node. Shorter steps than the longest use all three.
         stride, square = 4 - self.branches, model.average_vol(contract.maturity) ** 2
         lengths = -jnp.diff(timeline.knots) / timeline.counts
@@ -92,20 +101,22 @@ class Lattice(BackwardEngine):
             rises = jnp.diff(values, axis=-1)
             inner = up * rises[..., 1:] - down * rises[..., :-1]
             values = values.at[..., 1:-1].add(inner)
-            stage = stage_at(contract, market, spots, begin, blur)
-            if isinstance(contract, ExercisableAnyTime):
-                floor = stage.discount * contract.exercise_value(stage.spots)
+            stage = Stage(spots, begin, market, blur)
+            if induction.exercises():
+                floor = stage.discount() * induction.exercise_value(spots)[None]
                 premium = jnp.where(values > floor, values - floor, 0.0)
                 return jnp.where(
                     values > floor, values, floor + edge_curvature(premium[:, ::stride])
                 )
+            if not contract.date_count():
+                return values
             return lax.cond(
-                event >= 0, lambda: contract.on_date(values, stage, event), lambda: values
+                event >= 0, lambda: induction.on_date(values, stage, event), lambda: values
             )
 
-        final = contract.at_maturity(stage_at(contract, market, spots, contract.maturity, blur))
+        final = induction.at_maturity(Stage(spots, contract.maturity, market, blur))
         values = repeat(back, timeline.done[-1], timeline.most, final)
-        values = contract.today(values, stage_at(contract, market, spots, jnp.zeros(()), blur))[0]
+        values = induction.today(values, Stage(spots, jnp.zeros(()), market, blur))[0]
         near = slice(reach % stride, None, stride)
         deviation = lax.stop_gradient(jnp.sqrt(square * contract.maturity))
         return read_at(spots[near], values[near], market.spot * jnp.exp(PROBES * deviation))

@@ -1,6 +1,7 @@
 """From date to date in one convolution each."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,17 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.contracts.base import Contract
-from diffprice.contracts.exercise import ExercisableAnyTime
-from diffprice.contracts.induction import Inductive, Stage, Values
+from diffprice.contracts.machine import StateMachine
 from diffprice.engines.backward.engine import (
     LEAST_DEVIATION,
     PROBES,
     BackwardEngine,
     Estimate,
     Probed,
-    stage_at,
 )
+from diffprice.engines.backward.reading import induction_of, is_inductive, needs_levels, size_of
+from diffprice.engines.backward.stage import Stage, Values
 from diffprice.fields import TOLERANCE, Numbers, check_count, field
 from diffprice.market import Market
 from diffprice.models.base import Model, StationaryModel
@@ -33,14 +33,19 @@ _POWERS = np.geomspace(1e-2, 1e4, 96)
 _FADE = 0.04
 _BLUR = 1.2
 # The points at which a default engine stops being refined.
-_FINEST = 2**19
+_FINEST, _FINEST_WITH_LEVELS = 2**19, 2**15
+# With a continuous state the price has fewer nodes, and the state has fewer still.
+_POINTS_PER_NODE, _NODES_PER_LEVEL = 8, 4
+# Chernoff's bound puts a normal law's ends this many deviations out.
+_REACH = 7.5
 
 
 class Quadrature(BackwardEngine):
     """For contracts on discrete dates under a Levy model: the trapezoid rule, by FFT.
 
     Args:
-        points: In log price. A second grid has half as many, and their gap is the error.
+        points: In log price. A second grid has half as many, and their gap is the error. With a
+            continuous state, the price has an eighth of them and the state a 32nd.
         tolerance: The error allowed, relative to the spot.
     """
 
@@ -52,24 +57,25 @@ class Quadrature(BackwardEngine):
         super().check()
 
     @classmethod
-    def serves(cls, contract: Contract, model: Model) -> bool:
-        if not isinstance(contract, Inductive) or not isinstance(model, StationaryModel):
-            return False
-        on_dates = not isinstance(contract, ExercisableAnyTime) and contract.corridor() is None
-        return on_dates and contract.is_inductive(model.scale_free)
+    def serves(cls, contract: Any, model: Model) -> bool:
+        is_levy = isinstance(model, StationaryModel)
+        return is_levy and is_inductive(contract, True) and contract.date_count() is not None
 
-    def refined(self, model: Model) -> "Quadrature | None":
-        return dataclasses.replace(self, points=4 * self.points) if self.points < _FINEST else None
+    def refined(self, contract: Any, model: Model, market: Market) -> "Quadrature | None":
+        levels = needs_levels(contract, True)
+        factor, finest = (2, _FINEST_WITH_LEVELS) if levels else (4, _FINEST)
+        finer = dataclasses.replace(self, points=factor * self.points)
+        return finer if self.points < finest else None
 
-    def estimate(self, contract: Inductive, model: StationaryModel, market: Market) -> Estimate:
+    def estimate(self, contract: StateMachine, model: StationaryModel, market: Market) -> Estimate:
         ends, escaping = _range(*lax.stop_gradient((model, contract.maturity)))
+        whole = self.points // (_POINTS_PER_NODE if needs_levels(contract, True) else 1)
         coarse, fine = (
-            _convolved(contract, model, market, ends, points)
-            for points in (self.points // 2, self.points)
+            _convolved(contract, model, market, ends, points) for points in (whole // 2, whole)
         )
         # The order is 4 if the grid resolves a period's density, and 1 if that has a spike.
         gap = Estimate.extrapolated(coarse, fine, order=1).error
-        return Estimate(fine[0], gap + escaping * contract.size(market.spot), fine[0])
+        return Estimate(fine[0], gap + escaping * size_of(contract, market), fine[0])
 
 
 def _range(model: StationaryModel, time: Array) -> tuple[Float[Array, "2"], Array]:
@@ -89,13 +95,15 @@ def _range(model: StationaryModel, time: Array) -> tuple[Float[Array, "2"], Arra
 
 
 def _convolved(
-    contract: Inductive, model: StationaryModel, market: Market, ends: Array, points: int
+    contract: StateMachine, model: StationaryModel, market: Market, ends: Array, points: int
 ) -> Probed:
     """The nodes drift with the forward, so a period's kernel is the law of `X` alone."""
     places = np.arange(points) / points
     nodes = lax.stop_gradient(market.spot) * jnp.exp(ends[0] + (ends[1] - ends[0]) * places)
     fade = np.sin(0.5 * np.pi * np.minimum(np.minimum(places, 1 - places) / _FADE, 1)) ** 4
     frequency = 2 * np.pi * jnp.arange(points // 2 + 1) / (ends[1] - ends[0])
+    levels = max(points // _NODES_PER_LEVEL, 4)
+    induction = induction_of(contract, market, True, jnp.abs(ends).min() / _REACH, levels)
     yearly = model.characteristic_exponent(frequency - 1j, jnp.ones(()))
 
     def expected(values: Values, length: Array) -> Values:
@@ -106,21 +114,23 @@ def _convolved(
         return lowest + shares * jnp.expand_dims(nodes, axes)
 
     def stage(time: Array) -> Stage:
-        return stage_at(contract, market, nodes * jnp.exp(market.carry(time)), time, _BLUR)
+        return Stage(nodes * jnp.exp(market.carry(time)), time, market, _BLUR)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def back(values: Values, period: tuple[Array, Array, Array]) -> tuple[Values, None]:
         date, begin, end = period
         held = expected(values, end - begin)
+        if not contract.date_count():
+            return held, None
         return lax.cond(
-            date >= 0, lambda: contract.on_date(held, stage(begin), date), lambda: held
+            date >= 0, lambda: induction.on_date(held, stage(begin), date), lambda: held
         ), None
 
-    dates = contract.decision_times()
+    dates = contract.times()
     knots = jnp.concatenate([jnp.zeros(1), dates, contract.maturity[None]])
     periods = jnp.arange(-1, len(dates)), knots[:-1], knots[1:]
-    values = lax.scan(back, contract.at_maturity(stage(contract.maturity)), periods, reverse=True)[
+    values = lax.scan(back, induction.at_maturity(stage(contract.maturity)), periods, reverse=True)[
         0
     ]
     probes = market.spot * jnp.exp(PROBES * jnp.abs(ends).min() / 20)
-    return read_at(nodes, contract.today(values, stage(jnp.zeros(())))[0], probes, 6)
+    return read_at(nodes, induction.today(values, stage(jnp.zeros(())))[0], probes, 6)

@@ -6,11 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from diffprice.contracts.base import Contract, TerminalPayoff
+from diffprice.contracts.asian import Asian
+from diffprice.contracts.barriers import Barrier, Touch
+from diffprice.contracts.base import Contract
 from diffprice.contracts.bonds import BondOption
-from diffprice.contracts.extremes import Barrier, Lookback
+from diffprice.contracts.capabilities import TerminalPayoff
+from diffprice.contracts.lookback import Lookback
 from diffprice.contracts.multi_asset import MultiDigital
-from diffprice.contracts.paths import Asian
 from diffprice.contracts.vanilla import Digital, European
 from diffprice.engines.base import Blocks, Engine, Result
 from diffprice.engines.batching import each_option
@@ -31,7 +33,7 @@ class _Formula(NamedTuple):
     capacities: tuple[int, ...] = (32, 2048)
 
 
-def _is_continuous(contract: Barrier | Lookback, _: Model) -> bool:
+def _is_continuous(contract: Barrier | Touch | Lookback, _: Model) -> bool:
     return contract.dates is None
 
 
@@ -55,10 +57,13 @@ _FORMULAS = (
         lognormal.geometric_asian,
         Asian,
         LognormalModel,
-        lambda option, _: option.weights is None,
+        lambda option, _: (
+            option.weights is None and option.strike is not None and option.date_count() != 0
+        ),
         lambda option, _: option.geometric > 0.5,
     ),
     _Formula(reflection.barrier, Barrier, LognormalModel, _is_continuous, lambda _, m: m.is_flat()),
+    _Formula(reflection.touch, Touch, LognormalModel, _is_continuous, lambda _, m: m.is_flat()),
     _Formula(
         reflection.lookback, Lookback, LognormalModel, _is_continuous, lambda _, m: m.is_flat()
     ),
@@ -76,7 +81,7 @@ class ClosedForm(Engine[Contract, Model]):
     """Formulas, whose error is rounding alone, or 1e-6 for a digital on several assets.
 
     Under Black-Scholes: terminal payoffs, geometric Asians, a digital on up to four assets, and,
-    with flat rates, barriers and lookbacks that are watched all the time. Also options under `CEV`,
+    with flat rates, barriers, touches and lookbacks that are continuously monitored. Also options under `CEV`,
     and on bonds under `CIR`.
     """
 

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffprice.black.formula import log_moneyness, split_at_the_forward, time_value
-from diffprice.contracts.base import TerminalPayoff
+from diffprice.contracts.asian import Asian
+from diffprice.contracts.capabilities import TerminalPayoff
 from diffprice.contracts.multi_asset import MultiDigital
-from diffprice.contracts.paths import Asian
 from diffprice.contracts.vanilla import European
 from diffprice.engines.base import Result, within_bounds
 from diffprice.market import Market
@@ -46,12 +46,12 @@ def geometric_asian(option: Asian, model: LognormalModel, market: Market) -> Res
     else:
         mean_time = option.times().mean()
         shared_time = option.times() @ np.arange(2 * count - 1, 0, -2) / count**2
-    square = model.average_vol(time) ** 2
-    forward = market.spot * jnp.exp(
-        mean_carry(option, market) - 0.5 * square * (mean_time - shared_time)
-    )
+    square, share = model.average_vol(time) ** 2, option.share_to_come()
+    mean = jnp.log(market.spot) + mean_carry(option, market) - 0.5 * square * mean_time
+    variance = share**2 * square * shared_time
+    forward = jnp.exp(option.past_part() + share * mean + 0.5 * variance)
     vanilla = European(option.strike, time, option.call)
-    expected, rounding = lognormal_payoff(vanilla, forward, square * shared_time)
+    expected, rounding = lognormal_payoff(vanilla, forward, variance)
     return Result.judged(market.discount(time) * expected, market.discount(time) * rounding)
 
 

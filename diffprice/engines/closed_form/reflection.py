@@ -1,15 +1,17 @@
-"""Barriers and lookbacks that are watched all the time, by the reflection principle."""
+"""Barriers and lookbacks that are continuously monitored, by the reflection principle."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from diffprice.contracts.barriers import Barrier, Levels, Touch
 from diffprice.contracts.base import side_of
-from diffprice.contracts.extremes import Barrier, Lookback
+from diffprice.contracts.lookback import Lookback
 from diffprice.engines.base import Result, clipped
 from diffprice.engines.closed_form.lognormal import black
 from diffprice.market import Market
@@ -20,6 +22,8 @@ _ROUNDING = 8 * float(jnp.finfo(jnp.float64).eps)
 _LEAST_VARIANCE = 1e-20
 # In a corridor narrower than a third of a deviation, under exp(-44) of the paths survive.
 _NARROWEST, _IMAGES = 1 / 3, np.arange(-14.0, 15.0)
+# A series in the discounting of a touch: where it is used, and its terms, which reach down to -3.
+_SMALL, _TERMS, _TOUCH_ROUNDING = 0.01, 30, 1e-13
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -39,7 +43,7 @@ def barrier(option: Barrier, model: LognormalModel, market: Market) -> Result:
     """The surviving density is a sum of shifted normal ones (Kunitomo and Ikeda 1992)."""
     mean, deviation = _Motion.of(option.maturity, model, market)
     low, high = (jnp.log(level / market.spot) for level in option.levels())
-    alive = (low < 0) & (high > 0) & (high - low > _NARROWEST * deviation)
+    alive = (low < 0) & (high > 0) & (high - low > _NARROWEST * deviation) & (option.touched < 0.5)
     low, high = jnp.where(alive, low, -1.0), jnp.where(alive, high, 1.0)
     if option.lower is None or option.upper is None:
         shifts, mirror = jnp.zeros(1), high if option.lower is None else low
@@ -67,14 +71,84 @@ def barrier(option: Barrier, model: LognormalModel, market: Market) -> Result:
     vanilla, knock_in = black(option.vanilla(), model, market), option.knock_in > 0.5
     value = clipped(jnp.where(knock_in, vanilla.value - out, out), 0.0, vanilla.value)
     rounding = _ROUNDING * (jnp.sum(jnp.abs(terms) * (1 + jnp.abs(weight))) + market.spot)
-    return Result.judged(value, rounding + vanilla.error)
+    rebate = option.rebate * _touch_value(option, model, market, ~knock_in, knock_in)
+    return Result.judged(value + rebate, rounding + vanilla.error + _TOUCH_ROUNDING * option.rebate)
+
+
+def touch(option: Touch, model: LognormalModel, market: Market) -> Result:
+    """From the law of the first passage time."""
+    value = _touch_value(option, model, market, option.at_hit > 0.5, option.no_touch > 0.5)
+    return Result.judged(value, jnp.asarray(_TOUCH_ROUNDING))
+
+
+def _touch_value(
+    option: Levels, model: LognormalModel, market: Market, at_hit: Array, no_touch: Array
+) -> Array:
+    """Of 1 paid when a level is hit, or else at maturity if one was, or if none was."""
+    motion, interest = (
+        _Motion.of(option.maturity, model, market),
+        market.accrued("rate", option.maturity),
+    )
+    low, high = (jnp.log(level / market.spot) for level in option.levels())
+    inside, rate = (low < 0) & (high > 0), jnp.where(at_hit, interest, 0.0)
+    distances = jnp.where(inside, jnp.stack([-low, high]), 1.0)
+    if option.lower is None or option.upper is None:
+        side = int(option.lower is None)
+        hit = _first_passage(distances[side], jnp.zeros(1), 2 * side - 1, motion, rate)
+    else:
+        # No path stays in a narrow corridor for long, and the images do not reach further.
+        width = distances.sum()
+        share = jnp.minimum(lax.stop_gradient(width / (_NARROWEST * motion.deviation)) ** 2, 1.0)
+        motion = _Motion(share * motion.mean, jnp.sqrt(share) * motion.deviation)
+        passage = jax.vmap(_first_passage, (0, None, 0, None, None))
+        hit = passage(distances, 2 * width * _IMAGES, np.array([-1, 1]), motion, share * rate).sum()
+    hit = jnp.where(option.touched > 0.5, 1.0 - at_hit, jnp.where(inside, clipped(hit, 0.0), 1.0))
+    return jnp.where(
+        at_hit, hit, jnp.exp(-interest) * clipped(jnp.where(no_touch, 1 - hit, hit), 0, 1)
+    )
+
+
+def _first_passage(
+    distance: Array, shifts: Array, side: Any, motion: _Motion, rate: Array
+) -> Array:
+    """`E[exp(-rate t)]`, for the share `t` of the life at which a level is the first to be hit.
+
+    Each image gives the integral of `u t**-1.5 density(u / sqrt(t)) exp(-y t)` up to 1. That has a
+    formula in `sqrt(y)`. A negative rate can make `y` negative, so near and below 0 it is a series.
+    """
+    drift, deviation, images = side * motion.mean, motion.deviation, distance + shifts
+    u, y = jnp.abs(images) / deviation, 0.5 * (drift / deviation) ** 2 + rate
+    excess = (images**2 - distance**2 + (distance - drift) ** 2) / (2 * deviation**2)
+    is_small, weight = y < _SMALL, jnp.exp(-excess - rate) * (2 * math.pi) ** -0.5
+
+    root = jnp.sqrt(2 * jnp.where(is_small, 1.0, y))
+    # The drift less the root would lose the rate at a tiny volatility.
+    pull = jnp.where(is_small, 0.0, drift / deviation)
+    lag = jnp.where(pull > 0, -2 * rate / (jnp.abs(pull) + root), pull - root)
+    exponent = distance / deviation * lag - (u - distance / deviation) * root
+    formula = _weighted_tail(exponent, u - root) + weight * _mills_ratio(u + root)
+
+    y, u = jnp.where(is_small, y, 0.0), jnp.minimum(u, 60.0)
+
+    def add(state: tuple[Array, Array, Array], n: Array) -> tuple[Any, None]:
+        moment, factor = (2 * u - u * u * state[1]) / (2 * n - 1), -state[2] * y / n
+        return (state[0] + factor * moment, moment, factor), None
+
+    first = 2 * _mills_ratio(u)
+    series = lax.scan(add, (first, first, jnp.ones(())), jnp.arange(1.0, _TERMS))[0][0]
+    return jnp.sum(jnp.sign(images) * jnp.where(is_small, weight * jnp.exp(y) * series, formula))
+
+
+def _mills_ratio(z: Array) -> Array:
+    return mills_ratio_and_drop(z, jnp.zeros(()))[0]
 
 
 def lookback(option: Lookback, model: LognormalModel, market: Market) -> Result:
-    """The integral, over levels beyond the landmark, of the chance that the extreme passes them."""
+    """The integral, over levels beyond today's, of the chance that the extreme passes them."""
     side, time = option.side(), option.maturity
     mean, deviation = _Motion.of(time, model, market)
-    k = side * jnp.log(option.landmark(market.spot) / market.spot)
+    level = option.level_today(market.spot)
+    k = side * jnp.log(level / market.spot)
     mean = side * mean
 
     def excess(power: Array) -> Array:
@@ -94,7 +168,7 @@ def lookback(option: Lookback, model: LognormalModel, market: Market) -> Result:
     z, growth = (k - mean) / deviation, side * mean + 0.5 * deviation**2
     direct = side * (_weighted_tail(growth, z - side * deviation) - _weighted_tail(side * k, z))
     beyond = jnp.where(time > 0, market.spot * clipped(direct + reflected, 0.0), 0.0)
-    value = beyond + option.settled(market.spot, market.forward(time))
+    value = beyond + option.settled(level, market.forward(time))
     rounding = 100 * _ROUNDING * (market.spot + jnp.abs(value))
     return Result.judged(market.discount(time) * value, market.discount(time) * rounding)
 
@@ -102,6 +176,6 @@ def lookback(option: Lookback, model: LognormalModel, market: Market) -> Result:
 def _weighted_tail(log_weight: Array, z: Array) -> Array:
     """`exp(log_weight) P(Z > z)`, where the weight alone may overflow."""
     upper = z >= 0
-    ratio = mills_ratio_and_drop(jnp.where(upper, z, -z), jnp.zeros(()))[0]
+    ratio = _mills_ratio(jnp.where(upper, z, -z))
     smaller = ratio * jnp.exp(log_weight - 0.5 * z * z - 0.5 * math.log(2 * math.pi))
     return jnp.where(upper, smaller, jnp.exp(jnp.where(upper, 0.0, log_weight)) - smaller)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from diffprice.black.formula import log_moneyness
-from diffprice.contracts.base import Legs
+from diffprice.contracts.capabilities import Legs
 
 _Options = Float[Array, "*options"]
 _EachLeg = Float[Array, "tilts *options strikes"]

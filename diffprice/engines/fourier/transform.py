@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from diffprice.contracts.base import Contract, TerminalPayoff
+from diffprice.contracts.base import Contract
+from diffprice.contracts.capabilities import TerminalPayoff
 from diffprice.engines.base import Blocks, Engine, Result, Status, within_bounds
 from diffprice.engines.batching import Layout, Sorting, sort_maturities, sorted_block
 from diffprice.engines.fourier.expiries import Tiling

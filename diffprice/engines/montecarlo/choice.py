@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffprice.contracts.base import Contract, TerminalPayoff
+from diffprice.contracts.base import Contract
+from diffprice.contracts.capabilities import TerminalPayoff
 from diffprice.engines.base import Status, standard_error
 from diffprice.engines.montecarlo.tails import Powers, Tails
 

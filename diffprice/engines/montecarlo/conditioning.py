@@ -1,6 +1,6 @@
-"""Estimators that integrate one normal variable exactly, which smooths a kink or a jump.
+"""Shortcuts for exact types of contract, that integrate one normal variable exactly.
 
-Each takes one option and gives its undiscounted value on each path.
+That smooths a kink or a jump. Each takes one option and gives its undiscounted value on each path.
 """
 
 from typing import Any
@@ -10,16 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from diffprice.contracts.base import TerminalPayoff
-from diffprice.contracts.extremes import Lookback
+from diffprice.contracts.asian import Asian
+from diffprice.contracts.capabilities import TerminalPayoff
+from diffprice.contracts.lookback import Lookback
 from diffprice.contracts.multi_asset import AllAbove
-from diffprice.contracts.paths import Asian
+from diffprice.contracts.schedule import Evenly
 from diffprice.contracts.vanilla import European
 from diffprice.engines.closed_form.lognormal import lognormal_payoff
 from diffprice.engines.montecarlo.derivatives import by_slopes
 from diffprice.engines.montecarlo.parity import Split, far_coefficients
-from diffprice.engines.montecarlo.paths import Returns, Sample, Table, Values, running_sum
+from diffprice.engines.montecarlo.paths import Sample, running_sum
+from diffprice.engines.montecarlo.returns import Returns, Table, Values
 from diffprice.market import Market
+from diffprice.numerics.autodiff import without_slope
 from diffprice.numerics.mills import upper_tail
 from diffprice.numerics.orthant import orthant_given
 
@@ -56,7 +59,7 @@ def terminal(
 
 def _without_common_factor(sample: Sample) -> tuple[Table, Values]:
     """The returns less the part of the first that all assets share, and that part's variance."""
-    returns = sample.returns.at(sample.normals)
+    returns = sample.returns.draw(sample.normals)
     first = Returns(jnp.zeros(()), sample.returns.deviation[:1], sample.returns.root)
     direction = first.normals(jnp.ones_like(returns[:1]))[0]
     variance = 1 / jnp.sum(direction**2, axis=0)
@@ -66,9 +69,13 @@ def _without_common_factor(sample: Sample) -> tuple[Table, Values]:
 
 def asian(option: Asian, sample: Sample, market: Market) -> Split:
     """The whole path scales with its first return, so the option is Black's on the average."""
-    known, weights = 0.0, np.full(len(sample.times), 1 / len(sample.times))
+    count, times = len(sample.times), sample.times
+    known, weights = 0.0, jnp.full(count, option.share_to_come() / count)
     if option.dates is None:  # The trapezoid rule.
-        known, weights[-1] = weights[-1] / 2, weights[-1] / 2
+        known, weights = weights[-1] / 2, weights.at[-1].divide(2)
+    elif count > 1 and not isinstance(option.dates, Evenly):
+        sample, known = sample.from_first_move(), jnp.where(times[0] == 0, weights[0], 0.0)
+        weights = weights.at[0].add(-known)
     returns, variance = _without_common_factor(sample)
     log_spot = jnp.log(jnp.reshape(market.spot, -1))
     logs, basket = log_spot[None, :, None] + running_sum(returns), option.basket(len(log_spot))
@@ -76,13 +83,15 @@ def asian(option: Asian, sample: Sample, market: Market) -> Split:
     def average(table: Table) -> Values:
         return jnp.einsum("d,a,dap->p", weights, basket, table)
 
-    geometric, today = option.geometric > 0.5, known * basket @ jnp.exp(log_spot)
-    median = jnp.where(
-        geometric, jnp.exp(average(logs) + known * basket @ log_spot), average(jnp.exp(logs))
+    geometric = option.geometric > 0.5
+    certain = option.past_part() + known * basket @ jnp.where(
+        geometric, log_spot, jnp.exp(log_spot)
     )
-    variance *= jnp.where(geometric, ((1 - known) * basket.sum()) ** 2, 1.0)
-    # Today's share of a continuous average is certain, and may already exceed the strike.
-    strike = option.strike - jnp.where(geometric, 0.0, today)
+    typical = jnp.exp(jnp.where(geometric, average(logs) + certain, 0.0))
+    median = jnp.where(geometric, typical, average(jnp.exp(logs)) + 1e-300)
+    variance *= jnp.where(geometric, (weights.sum() * basket.sum()) ** 2, 1.0)
+    # The part of the average that is known may already exceed the strike.
+    strike = option.strike - jnp.where(geometric, 0.0, certain)
     positive = jnp.maximum(strike, 1e-12 * option.strike)
     value = _expected(European(positive, option.maturity, option.call), median, variance)
     slope = jnp.where(geometric, 0.0, option.call)
@@ -95,25 +104,26 @@ def asian(option: Asian, sample: Sample, market: Market) -> Split:
 
 def lookback(option: Lookback, sample: Sample, market: Market, dates: int | None) -> Split:
     """The extreme over the first `dates` dates, or with `None` over Brownian bridges."""
-    side = option.side()
-    spot, strike = market.spot, market.spot if option.strike is None else option.strike
-    # What today's spot has already won is certain. The rest is an option struck beyond it.
-    level = jnp.where(side * (strike - spot) > 0, strike, spot)
+    side, spot, level = option.side(), market.spot, option.level_today(market.spot)
+    # What has been won already is certain. The rest is an option struck beyond it.
     if dates is None:
         logs = side * sample.log_growth()[:, 0]
         beyond = spot * _beyond(logs, sample.diffusion[:, 0], side * jnp.log(level / spot), side)
     else:
-        (mean, deviation, root), normals = sample.returns, sample.normals
+        may_be_today = (
+            dates > 1 and option.dates is not None and not isinstance(option.dates, Evenly)
+        )
+        moved = sample.from_first_move() if may_be_today else sample
+        (mean, deviation, root), normals = moved.returns, moved.normals
         vanilla = European(level, option.maturity, 0.5 + 0.5 * side)
         terms = vanilla, spot * jnp.exp(mean[0, 0]), deviation[0, 0] ** 2, side
         later = Returns(mean[1:dates], deviation[1:dates], root)
         beyond = by_slopes(_beyond_on_dates, terms, later, normals[1:dates])
-    value = side * (level - strike) + beyond
+    last = spot * jnp.exp(sample.log_growth()[-1, 0])
+    value = option.settled(level, last) + beyond
     if option.strike is not None:
         return Split.without_forwards(value)
-    last = spot * jnp.exp(sample.log_growth()[-1, 0])
-    exact = option.call * market.forward(option.maturity)
-    return Split(value + side * (spot - last), option.call * last, exact)
+    return Split(value, option.call * last, option.call * market.forward(option.maturity))
 
 
 def _since_first_date(later: Table) -> Table:
@@ -153,9 +163,10 @@ def all_above(option: AllAbove, sample: Sample, market: Market) -> Values:
     amount, times, principal = option.coupons()
     worth = amount * market.discount(times) / market.discount(option.maturity)
     terms = option, needed, deviation[0], root, upper_tail(normals[0, :-1]), worth
-    return principal + by_slopes(
-        _coupons, terms, Returns(mean[1:], deviation[1:], root), normals[1:]
-    )
+    later = Returns(mean[1:], deviation[1:], root)
+    # A date that falls today leaves no first return to integrate.
+    unknown = without_slope(jnp.where((sample.times[0] == 0) & (sample.times[-1] > 0), needed, 0.0))
+    return principal + by_slopes(_coupons, terms, later, normals[1:]) + unknown.sum(axis=0)
 
 
 def _coupons(terms: tuple[Any, ...], later: Table) -> Values:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from diffprice.engines.montecarlo.paths import Values
+from diffprice.engines.montecarlo.returns import Values
 from diffprice.engines.polynomial.hermite import Evolution, Gaussian, Quantity
 from diffprice.engines.polynomial.marginal import Marginal
 from diffprice.fields import Checked, check_count

@@ -4,7 +4,7 @@ The rest is often bounded, so it has a variance however heavy the underlying's t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from diffprice.contracts.base import TerminalPayoff
-from diffprice.contracts.exercise import Bermudan
-from diffprice.contracts.extremes import Barrier, Lookback
-from diffprice.contracts.multi_asset import AllAbove
-from diffprice.contracts.paths import Asian
-from diffprice.engines.montecarlo.paths import Table, Values
+from diffprice.contracts.capabilities import TerminalPayoff
+from diffprice.engines.montecarlo.returns import Table, Values
 from diffprice.numerics.fusion import stored
 
 _Path = Float[Array, "dates assets"]
@@ -32,6 +28,8 @@ _FARTHEST = 1e9
 # A square root has a variance, as the price has a mean. Powers of a logarithm read lower still.
 _HARMLESS_POWER, _HIGHEST_POWER = 0.55, 50.0
 _BUMP, _ROUNDING = 1e-3, 1e-8
+PROBES = 512
+"""The paths on which a payoff's growth is read."""
 
 
 class Split(NamedTuple):
@@ -63,39 +61,8 @@ def far_coefficients(option: TerminalPayoff) -> Float[Array, " powers"]:
     return factors.at[np.array(legs.tilts)].add(legs.everywhere)
 
 
-def is_bounded(option: Any) -> bool:
-    """Whether its kind alone shows that it pays no more than some amount, as a digital's does."""
-    if isinstance(option, TerminalPayoff) and option.starts_at() is None:
-        legs = option.legs()
-        return legs.tilts == (0,) and not legs.power
-    return isinstance(option, AllAbove)
-
-
-def known_growth(option: Any, stationary: bool) -> Growth:
-    """Of one of the package's contracts. `stationary` says whether returns are independent."""
-    match option:
-        case TerminalPayoff():
-            factors = far_coefficients(option)
-            whole = jnp.where(factors != 0, np.arange(len(factors)), 0).max()
-            rest = jnp.where(whole > 1, whole, 0)
-            if option.starts_at() is not None:  # Even the put is a multiple of the price then.
-                whole, rest = jnp.maximum(whole, 1), jnp.maximum(rest, int(not stationary))
-        case Asian():
-            degree = 1.0 if option.weights is None else option.weights.sum()
-            rest = option.call * option.geometric * degree
-            whole = jnp.where(option.geometric > 0.5, rest, option.call)
-        case Lookback():
-            rest = option.side() > 0
-            whole = rest | (option.call > 0.5)
-        case Barrier():
-            last = option.maturity if option.dates is None else option.times()[-1]
-            unwatched = last < option.maturity * (1 - 1e-12)
-            rest = option.call * (unwatched & (option.upper is not None))
-            whole = option.call * ((option.knock_in > 0.5) | unwatched | (option.upper is None))
-        case Bermudan():
-            whole = rest = option.call
-        case _:
-            whole = rest = 0.0
+def growth_of(whole: ArrayLike, rest: ArrayLike) -> Growth:
+    """Of a payoff that is bounded for low prices."""
     return jnp.array([[whole, 0.0], [rest, 0.0]], float)
 
 
@@ -105,7 +72,7 @@ def probe(payoff: Callable[[_Path], Array], forwards: _Path, prices: Table) -> t
     It holds none unless it grows in proportion to high prices. `prices` are ordinary paths.
     """
     slopes = _far_slopes(payoff, forwards)
-    whole, rest = _powers(payoff, slopes, prices)
+    whole, rest = powers(jax.vmap(payoff, -1), slopes, prices)
     linear = whole[0] == 1
     rest = jnp.stack([jnp.where(linear, rest[0], whole[0]), whole[1]])
     return jnp.where(linear, slopes, 0.0), jnp.stack([whole, rest])
@@ -122,7 +89,7 @@ def _far_slopes(payoff: Callable[[_Path], Array], forwards: _Path) -> _Path:
     return jnp.where(jnp.isfinite(slopes).all(), slopes, 0.0)
 
 
-def _powers(payoff: Callable[[_Path], Array], slopes: _Path, prices: Table) -> Growth:
+def powers(payoff: Callable[[Table], Values], slopes: _Path, prices: Table) -> Growth:
     """Of any function, from its largest size on paths that are given a huge rise or fall.
 
     The paths take turns: the jump comes before the first date or a later one, and in all assets
@@ -136,13 +103,13 @@ def _powers(payoff: Callable[[_Path], Array], slopes: _Path, prices: Table) -> G
 
     def sizes(factor: Array) -> Float[Array, "2"]:
         paths = jnp.where(jumped, factor * prices, prices)
-        paid = jax.vmap(payoff, -1)(paths)
+        paid = payoff(paths)
         both = jnp.abs(jnp.stack([paid, paid - jnp.tensordot(slopes, paths, 2)]))
         return jnp.clip(jnp.where(jnp.isnan(both), 0.0, both).max(axis=-1), 1e-100, 1e100)
 
     found = lax.map(sizes, jnp.array([_NEAR, 1 / _NEAR, _FAR, 1 / _FAR]))
     near, far = found[:2].T, found[2:].T
-    powers = jnp.where(far < 1e100, jnp.log(far / near) / np.log(_FAR / _NEAR), _HIGHEST_POWER)
+    read = jnp.where(far < 1e100, jnp.log(far / near) / np.log(_FAR / _NEAR), _HIGHEST_POWER)
     # The strike and the like blur a whole power a little.
-    powers = jnp.minimum(jnp.round(powers, 1), _HIGHEST_POWER)
-    return jnp.where((powers > _HARMLESS_POWER) & (far > _ROUNDING * far[:1]), powers, 0.0)
+    read = jnp.minimum(jnp.round(read, 1), _HIGHEST_POWER)
+    return jnp.where((read > _HARMLESS_POWER) & (far > _ROUNDING * far[:1]), read, 0.0)

@@ -1,67 +1,21 @@
 """A chunk of paths, as the normal law of each period's return and a draw from it."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from diffprice.engines.montecarlo.law import Law
+from diffprice.engines.montecarlo.returns import LEAST_VARIANCE, Returns, Table, Values
 from diffprice.engines.montecarlo.sampling import Plan
 from diffprice.market import Market
 from diffprice.models.base import MultiAssetModel
 from diffprice.models.capabilities.stepping import Factors, Noise, SteppedModel
-
-Table = Float[Array, "dates assets paths"]
-Values = Float[Array, " paths"]
-
-# Keeps a period of no length from dividing by 0.
-_LEAST_VARIANCE = 1e-24
-_FEW_ASSETS = 6
-
-
-class Returns(NamedTuple):
-    """The law of the log returns, given the factors' paths and the jumps."""
-
-    mean: Table
-    deviation: Table
-    root: Float[Array, "assets assets"]
-    """The Cholesky factor of the assets' correlation."""
-
-    def at(self, normals: Table) -> Table:
-        """The returns for these independent normals."""
-        return self.mean + self.deviation * _times(self.root, normals)
-
-    def normals(self, returns: Table) -> Table:
-        """The inverse of `at`."""
-        inverse = solve_triangular(self.root, jnp.eye(len(self.root)), lower=True)
-        return _times(inverse, (returns - self.mean) / self.deviation)
-
-    def is_certain(self) -> Bool[Array, "dates assets paths"]:
-        """Where a return has no noise of its own, and so no density."""
-        return self.deviation**2 < 2 * _LEAST_VARIANCE
-
-    def ratio(self, fixed: "Returns", normals: Table) -> Values:
-        """This law's density over the fixed one's, at the fixed one's returns."""
-        # Differences are taken first, as a deviation can be far below the mean's rounding.
-        offset = self._replace(mean=self.mean - fixed.mean)
-        own = offset.normals(fixed.deviation * _times(fixed.root, normals))
-        volume = len(normals) * jnp.log(jnp.diag(self.root) / jnp.diag(fixed.root)).sum()
-        exponent = 0.5 * (normals**2 - own**2) - jnp.log(self.deviation / fixed.deviation)
-        exponent = exponent.sum(axis=(0, 1)) - volume
-        return jnp.exp(exponent - lax.stop_gradient(exponent))
-
-
-def _times(matrix: Array, table: Table) -> Table:
-    if len(matrix) > _FEW_ASSETS:
-        return jnp.einsum("ij,djp->dip", matrix, table)
-    # A matrix product this small spends its time transposing.
-    columns = (matrix[None, :, j, None] * table[:, j, None] for j in range(len(matrix)))
-    return functools.reduce(jnp.add, columns)
 
 
 class Sample(NamedTuple):
@@ -75,13 +29,27 @@ class Sample(NamedTuple):
     variance: Table
     """The instantaneous one, at each date."""
     weight: Values
+    law: Law | None = None
+    """If the returns depend on the price, what gives those of another path."""
+
+    @staticmethod
+    def forward_returns(market: Market, times: Float[Array, " dates"]) -> Table:
+        """The forward's log returns over the periods that end at these times."""
+        if market.cash is None:  # They must be seen not to depend on the spot.
+            market = eqx.tree_at(lambda market: market.spot, market, jnp.ones_like(market.spot))
+        return jnp.diff(jnp.log(market.forward(jnp.append(0.0, times)[:, None])), axis=0)[..., None]
 
     def in_market(self, market: Market) -> "Sample":
         """With the returns of the spot."""
-        unit = eqx.tree_at(lambda market: market.spot, market, jnp.ones_like(market.spot))
-        forwards = unit.forward(jnp.append(0.0, self.times)[:, None])
-        growth = jnp.diff(jnp.log(forwards), axis=0)[..., None]
-        return self._replace(returns=self.returns._replace(mean=self.returns.mean + growth))
+        mean = self.returns.mean + self.forward_returns(market, self.times)
+        return self._replace(returns=self.returns._replace(mean=mean))
+
+    def from_first_move(self) -> "Sample":
+        """If the first date is today, its period of no length changes places with the next."""
+        count = len(self.times)
+        order = jnp.where(self.times[0] == 0, np.r_[1, 0, 2:count], np.arange(count))
+        mean, deviation, normals = (x[order] for x in (*self.returns[:2], self.normals))
+        return self._replace(returns=Returns(mean, deviation, self.returns.root), normals=normals)
 
     def shifted(self, shift: Array) -> "Sample":
         """With the own noise moved by so many deviations of its total, and weighted back."""
@@ -95,14 +63,14 @@ class Sample(NamedTuple):
     def made_fair(self) -> "Sample":
         """With the sample's mean of `exp(X)` at 1 on each date, given the period before."""
         mean, deviation, _ = self.returns
-        before = self.log_growth() - self.returns.at(self.normals)
+        before = self.log_growth() - self.returns.draw(self.normals)
         growth = jnp.exp(before + mean + 0.5 * deviation**2) @ (self.weight / self.weight.sum())
         excess = jnp.diff(jnp.log(growth), axis=0, prepend=0.0)
         return self._replace(returns=self.returns._replace(mean=mean - excess[..., None]))
 
     def log_growth(self) -> Table:
         """The returns up to each date."""
-        return running_sum(self.returns.at(self.normals))
+        return running_sum(self.returns.draw(self.normals))
 
 
 def running_sum(table: Table) -> Table:
@@ -122,6 +90,8 @@ class Grid(NamedTuple):
     """In each period."""
     merged: tuple[int, int] = (1, 1)
     """The draws are made for this many times the periods and substeps, and summed."""
+    is_continuous: bool = False
+    """Whether the times are only steps, for a contract that is continuously monitored."""
 
 
 def simulate_chunk(
@@ -159,7 +129,7 @@ def simulate_chunk(
     mean, variance, diffusion, spot_variance, ratios = lax.scan(period, today, inputs)[1]
 
     weight = lax.scan(lambda total, x: (total * x, None), jnp.ones(plan.size), ratios)[0]
-    returns = Returns(mean, jnp.sqrt(variance + _LEAST_VARIANCE), root)
+    returns = Returns(mean, jnp.sqrt(variance + LEAST_VARIANCE), root)
     return Sample(grid.times, returns, own, diffusion, spot_variance, weight)
 
 

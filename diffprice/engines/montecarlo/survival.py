@@ -1,108 +1,270 @@
-"""Barrier options by one-step survival (Glasserman and Staum 2001).
+"""One-step survival (Glasserman and Staum 2001), for a contract whose cuts are levels of the price.
 
-Each return is drawn given that the path survives it, and the path is weighted by the chance of
-that. No path dies, so the value is smooth in every input.
+A period's return is normal, so the chance of each piece and what it pays are known exactly. The
+path then goes on from a price that is drawn among the surviving pieces, and is weighted by their
+chance. No path dies, so the value is smooth in every input.
 
-A down-and-out call is unbounded. Its forward is the one that is sold when the option knocks out,
-or ends out of the money. By optional stopping that has a known mean, and the rest is bounded but
-for the one step in which the barrier is crossed.
+Where surviving pieces leave different states, the path takes one run of neighbours that agree. It
+stays in that run as the inputs move, and the run's chance enters as a likelihood ratio.
+
+With several assets the same is done along the move that they all share (Alm, Harrach, Harrach and
+Keller 2013), and what is left of their returns is differentiated path by path.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from diffprice.contracts.base import side_of
-from diffprice.contracts.extremes import Barrier
-from diffprice.engines.closed_form.lognormal import lognormal_payoff
-from diffprice.engines.montecarlo.parity import Split
-from diffprice.engines.montecarlo.paths import Sample, Values
+from diffprice.contracts.machine import Moment, State, StateMachine, opening
+from diffprice.engines.montecarlo.bridges import Crossing
+from diffprice.engines.montecarlo.derivatives import pathwise_change
+from diffprice.engines.montecarlo.law import Period
+from diffprice.engines.montecarlo.relative import Relative
+from diffprice.engines.montecarlo.returns import Values
+from diffprice.engines.montecarlo.timetable import Timetable, split_last
+from diffprice.engines.scripts.corridor import Corridor
+from diffprice.engines.scripts.pieces import intersection, over_pieces, piece_at
+from diffprice.engines.scripts.traits import Traits, traits_of
 from diffprice.market import Market
+from diffprice.numerics.autodiff import without_slope
 from diffprice.numerics.mills import normal_quantile, upper_tail
 
-# A log level that no price reaches.
-_NEVER = 100.0
-_IMAGES = np.arange(-2.0, 3.0)[:, None]
-_TINY = 1e-100
+_ByPiece = Float[Array, "pieces paths"]
+
+# Each cut doubles the work on a date.
+_MOST_CUTS = 6
+# A path with less chance than this of surviving a date is dropped, as its chance is all rounding.
+_HOPELESS = 1e-13
 
 
-def barrier(option: Barrier, sample: Sample, market: Market) -> Split:
-    """The undiscounted value on each path. A knock-in is the vanilla less the knock-out."""
-    lower, upper = (
-        jnp.asarray(far) if level is None else jnp.log(level / market.spot)
-        for level, far in ((option.lower, -_NEVER), (option.upper, _NEVER))
+def can_condition(traits: Traits) -> bool:
+    """Whether this estimator takes a contract."""
+    form = traits.last
+    levels = form.has_thresholds and not form.has_other_jumps and len(form.jumps) <= _MOST_CUTS
+    return (
+        levels and form.pays_affine and not traits.has_choices() and not traits.has_random_state()
     )
-    dates, watched = len(sample.times), option.date_count()
-    # The last period may end after the last date that is watched.
-    free = np.arange(dates) >= (watched or dates)
-    lows, highs = jnp.where(free, -_NEVER, lower), jnp.where(free, _NEVER, upper)
-    # Drawing the last price in the money takes the kink away too.
-    k, call = jnp.log(option.strike / market.spot), option.call > 0.5
-    last = sample.times >= sample.times[-1] * (1 - 1e-12)
-    lows = jnp.where(last & call & (k > lows), k, lows)
-    highs = jnp.where(last & ~call & (k < highs), k, highs)
+
+
+class _Pieces(NamedTuple):
+    """On each path, for a normal log ratio of the prices to some that are in hand."""
+
+    low: _ByPiece
+    high: _ByPiece
+    """The chances of ending below each piece's ends."""
+    moment: _ByPiece
+    """The ratio's expectation within it."""
+    paid: _ByPiece
+    """At the prices in hand."""
+    slope: _ByPiece
+    alive: Bool[Array, "pieces paths"]
+    state: State
+
+    @classmethod
+    def of(
+        cls,
+        contract: StateMachine,
+        moment: Moment,
+        today: Array,
+        prices: Array,
+        law: Any,
+        state: State,
+    ) -> "_Pieces":
+        """`prices` is one number for all paths, or has an axis for several assets and one for them."""
+        traits = traits_of(contract, prices.shape[:-1])
+        jumps = traits.form(moment).jumps
+
+        def on_path(results: list[Array], prices: Array, law: Any, state: State) -> _Pieces:
+            piece = piece_at(contract, traits, moment, (prices, state, 0), results)
+            piece, (mean, deviation) = piece.certain([today & x for x in jumps]), law
+            (low, high), (first, last) = (
+                intersection(
+                    piece.sides, 0.0, 1.0, lambda x, c=centre: upper_tail((c - x) / deviation)
+                )
+                for centre in (mean, mean + deviation**2)
+            )
+            paid, alive, state = piece.outcome
+            if prices.ndim:  # No common move smooths a comparison of the assets with each other.
+                pairs = [pair for pair, x in zip(piece.gaps, jumps, strict=True) if x]
+                paid += sum(without_slope(jnp.where(a == b, a, 0.0)) for a, b in pairs)
+            share = jnp.exp(mean + 0.5 * deviation**2) * (last - first)
+            return cls(low, high, share, paid, piece.slope, alive, state)
+
+        mapped = jax.vmap(on_path, (None, -1 if prices.ndim else None, 0, 0))
+        return over_pieces(lambda results: mapped(results, prices, law, state), len(jumps))
+
+    def expected(self, pays_price: bool) -> Values:
+        """What the date pays."""
+        paid = (self.high - self.low) * (self.paid - self.slope if pays_price else self.paid)
+        return jnp.sum(paid + self.slope * self.moment if pays_price else paid, axis=0)
+
+    def survive(self, uniform: Values) -> "_Survivor":
+        """Draw one of the surviving runs, and a place in it."""
+        low, high, state = lax.stop_gradient((self.low, self.high, self.state))
+        chances = jnp.where(self.alive, high - low, 0.0)
+        whole, live = chances.sum(axis=0), chances > 0
+        before = jnp.sum(jnp.where(low[None] < low[:, None], chances[None], 0.0), axis=1)
+        reached = live & (before <= (uniform * whole)[None])
+        start = jnp.where(reached, low, -1.0).max(axis=0, keepdims=True)
+        own = reached & (low == start)
+
+        def chosen(table: Array) -> Array:
+            mask = own.reshape(own.shape + (1,) * (table.ndim - 2))
+            return jnp.sum(jnp.where(mask, table, 0), axis=0).astype(table.dtype)
+
+        other = ~self.alive
+        for leaf in jax.tree.leaves(state):
+            other |= (leaf != chosen(leaf)[None]).reshape(*own.shape, -1).any(axis=-1)
+        below, above = (other & (high > low) & side for side in (low < start, low > start))
+        below &= high == jnp.where(below, high, 0.0).max(axis=0, keepdims=True)
+        above &= low == jnp.where(above, low, 1.0).min(axis=0, keepdims=True)
+        first = jnp.sum(jnp.where(below, self.high, 0.0), axis=0)
+        chance = jnp.sum(jnp.where(above, self.low, 0.0), axis=0) + ~above.any(axis=0) - first
+
+        hopeful = (whole > _HOPELESS) & (lax.stop_gradient(chance) > 0)
+        fixed = jnp.where(hopeful, lax.stop_gradient(chance), 1.0)
+        place = (start[0] + uniform * whole - chosen(before) - lax.stop_gradient(first)) / fixed
+        level = first + chance * jnp.clip(place, 0.0, 1.0)
+        level = jnp.where(hopeful & (level > 0) & (level < 1), level, 0.5)
+        total = jnp.sum(jnp.where(self.alive, self.high - self.low, 0.0), axis=0)
+        weight = jnp.where(hopeful, chance * (whole / fixed), 0.0)
+        doubt = jnp.where(hopeful, whole - fixed, 0.0)
+        following = jax.tree.map(chosen, self.state)
+        return _Survivor(normal_quantile(level), weight, weight - total * hopeful, doubt, following)
+
+
+class _Survivor(NamedTuple):
+    normal: Values
+    weight: Values
+    noise: Values
+    """The part of the weight that comes from the choice of a run. Its mean is 0 for all inputs."""
+    doubt: Values
+    """The chance of the other runs."""
+    state: State
+
+
+class Walk(NamedTuple):
+    """What the paths came to."""
+
+    value: Values
+    stopped: Values
+    """The forward, sold when the contract ends. By optional stopping its mean is known."""
+    baselines: Float[Array, " dates"]
+    """What is usually still to come after each date, on the paths that choose between runs."""
+
+
+def by_survival(
+    contract: StateMachine, table: Timetable, market: Market, baselines: Array | None, monitored: bool = True
+) -> Walk:
+    """`baselines`, from other paths, quieten the likelihood ratios and add no bias.
+
+    Unless it is `monitored`, a contract is known never to end between the dates.
+    """
+    law, rows, spot = table.law, table.rows, market.spot
+    if not jnp.ndim(spot):
+        carries = market.carry(table.times[-1]) - market.carry(table.times)
+        base = lax.stop_gradient(spot)
+        start = jnp.broadcast_to(jnp.log(spot / base), table.normals.shape[-1:])
+
+        def period(ratio: Values, row: Any) -> tuple[Array, Period]:
+            found = law.period((ratio + jnp.log(base))[None], row)
+            return base, jax.tree.map(lambda x: x[0], found)
+
+        inputs = rows, law.rows, table.normals[:, 0], baselines, base * jnp.exp(carries)
+        now = 1 / market.discount(contract.maturity), spot * jnp.exp(market.carry(table.times[-1]))
+        return _walk(contract, spot, now, start, period, inputs, monitored)
+
+    relative = Relative.of(law)
+    common = lax.stop_gradient(relative).common(table.normals)
+
+    def several(terms: Any, drawn: tuple[Array, Array]) -> Walk:
+        contract, spot, rows, common, baselines = terms
+        prices = jnp.where(rows.is_today[:, None, None], spot[None, :, None], jnp.exp(drawn[0]))
+        start = jnp.zeros(common.shape[1])
+        inputs = rows, (prices, drawn[1]), common, baselines, rows.discount
+        return _walk(
+            contract, spot, (0, 0), start, lambda _, x: (x[0], Period(start, x[1], start)), inputs
+        )
+
+    terms = contract, spot, rows, common, baselines
+    found = several(terms, lax.stop_gradient(relative).draw(table.normals))
+    change = pathwise_change(lambda *x: several(*x).value, terms, relative, table.normals)
+    return found._replace(value=found.value + change)
+
+
+def _walk(
+    contract: StateMachine, spot: Array, now: Any, start: Values, period: Any, inputs: Any, monitored: bool = False
+) -> Walk:
+    """`period(log ratio, row)` gives the prices that the ratio is to, and its next move's law.
+
+    `now` is the worth at maturity of 1 paid today, and of the forward sold today.
+    """
+    traits, today = traits_of(contract, jnp.shape(spot)), opening(contract, spot)
+    alive, total, corridor = today.alive, jnp.zeros(()), None
+    if monitored and contract.date_count() is None and traits.may_end:
+        corridor = Corridor.of(contract, spot)
+        # A rebate is paid midway through its step.
+        earlier = jnp.append(now[0], inputs[0].discount[:-1])
+        total = alive * corridor.is_over * corridor.paid_today * now[0]
+        alive &= ~corridor.is_over
+        inputs = inputs[0]._replace(discount=jnp.sqrt(inputs[0].discount * earlier)), *inputs[1:]
+
+    def crossing(base: Array, ends: tuple[Array, Array], variance: Array) -> Crossing:
+        assert corridor is not None
+        levels, two_sided = jnp.log(corridor.levels / base), sum(traits.date.jumps) > 1
+        return Crossing.of(levels, corridor.rebates, ends, variance, two_sided)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def period(state: tuple[Values, ...], inputs: tuple[Array, ...]) -> tuple[tuple, None]:
-        (x, alive, sold), (mean, deviation, z, diffusion, low, high, carry) = state, inputs
-        floor = (low - x - mean) / deviation
-        chance, step = _truncated(floor, (high - x - mean) / deviation, z)
-        following, between = x + mean + deviation * step, 1.0
-        if watched is None:
-            between = _bridge_survival(option, x, following, diffusion + 1e-24, lower, upper)
-        if option.upper is None:
-            below = jnp.exp(x + mean + 0.5 * deviation**2 - carry) * upper_tail(deviation - floor)
-            sold += alive * (below + chance * (1 - between) * jnp.exp(following - carry))
-        return (following, alive * (chance * between), sold), None
+    def advance(last: Any, inputs: Any) -> tuple[Any, Any]:
+        (ratio, weight, state, total, sold), (row, own, normal, baseline, forward) = last, inputs
+        prices, law = period(ratio, own)
+        centre = ratio + law.mean
+        pieces = _Pieces.of(
+            contract, row.moment(), row.is_today, prices, (centre, law.deviation), state
+        )
+        paid = pieces.expected(traits.date.pays_price)
+        found = pieces.survive(upper_tail(-normal))
+        following, kept = centre + law.deviation * found.normal, found.weight
+        lost = jnp.sum(jnp.where(pieces.alive, 0.0, pieces.moment), axis=0)
+        if corridor is not None:
+            between = crossing(prices, (ratio, following), law.diffusion)
+            paid += kept * between.paid
+            lost += kept * (1 - between.survival) * jnp.exp(following)
+            kept *= between.survival
+        paid *= weight * row.discount
+        total += paid if baseline is None else paid - weight * found.noise * baseline
+        state = following, weight * kept, found.state, total, sold + weight * lost * forward
+        return state, (paid, weight * kept, weight * found.doubt)
 
-    mean, deviation = (x[:, 0] for x in sample.returns[:2])
-    alive = jnp.ones_like(mean[0]) * (watched is not None or (lower < 0) & (upper > 0))
-    carries = market.carry(sample.times)
-    inputs = mean, deviation, sample.normals[:, 0], sample.diffusion[:, 0], lows, highs, carries
-    (x, alive, sold), _ = lax.scan(period, (jnp.zeros_like(alive), alive, 1 - alive), inputs)
-    out = alive * side_of(option.call) * (market.spot * jnp.exp(x) - option.strike)
-    exact, unbounded = market.forward(sample.times[-1]), float(option.upper is None)
-    stopped = unbounded * (alive * market.spot * jnp.exp(x) + sold * exact)
-
-    # Half of the vanilla's variance is drawn, so that it moves with the knock-out.
-    variance = jnp.sum(deviation**2, axis=0)
-    drawn = jnp.sum(mean + 0.5**0.5 * deviation * sample.normals[:, 0], axis=0)
-    forward = market.spot * jnp.exp(drawn + 0.25 * variance)
-    vanilla = lognormal_payoff(option.vanilla(), forward, 0.5 * variance)[0]
-    knock_in = option.knock_in > 0.5
-    return Split(
-        jnp.where(knock_in, vanilla - out, out),
-        option.call * jnp.where(knock_in, forward - stopped, stopped),
-        option.call * jnp.where(knock_in, 1 - unbounded, unbounded) * exact,
+    ones = jnp.ones_like(start)
+    state = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(start), *x.shape)), today.state)
+    usual, (row, own, normal, _, forward) = split_last(inputs)
+    (ratio, weight, state, total, sold), (paid, weights, doubts) = lax.scan(
+        advance, (start, alive * ones, state, total * ones, ~alive * now[1] * ones), usual
     )
 
-
-def _truncated(low: Values, high: Values, z: Values) -> tuple[Values, Values]:
-    """The chance that a normal lies in a range, and the quantile in it that `z` has overall."""
-    # Tail probabilities keep their digits only on the far side.
-    side = jnp.where(low + high > 0, 1.0, -1.0)
-    near, far = (
-        upper_tail(side * jnp.where(side > 0, a, b)) for a, b in ((low, high), (high, low))
+    prices, law = period(ratio, own)
+    centre = ratio + law.mean
+    pieces = _Pieces.of(
+        contract, row.last_moment(), row.is_today, prices, (centre, law.deviation), state
     )
-    chance = jnp.where(high > low, near - far, 0.0)
-    tail = jnp.where(chance > _TINY, far + chance * upper_tail(side * z), 0.5)
-    return jnp.where(chance > _TINY, chance, 0.0), -side * normal_quantile(tail)
+    last, growth = pieces.expected(traits.last.pays_price), jnp.exp(centre + 0.5 * law.deviation**2)
+    if corridor is not None:  # The bridge needs a price, so each piece draws one.
+        chances = pieces.high - pieces.low
+        level = pieces.low + chances * upper_tail(-normal)[None]
+        normals = normal_quantile(jnp.where((chances > _HOPELESS) & (level < 1), level, 0.5))
+        chances = jnp.where(chances > _HOPELESS, chances, 0.0)
+        ends = centre[None] + law.deviation[None] * normals
+        between = crossing(prices, (ratio[None], ends), law.diffusion[None])
+        payoffs = pieces.paid + pieces.slope * jnp.expm1(ends)
+        payoffs = jnp.where(pieces.alive, between.survival * payoffs + between.paid, payoffs)
+        last, growth = (jnp.sum(chances * x, axis=0) for x in (payoffs, jnp.exp(ends)))
+    last *= weight * row.discount
 
-
-def _bridge_survival(
-    option: Barrier, start: Values, end: Values, variance: Values, lower: Array, upper: Array
-) -> Values:
-    """The chance that a Brownian bridge stays between the barriers, by the method of images."""
-
-    def reflected(product: Array) -> Array:
-        return jnp.exp(-2 * jnp.maximum(product, 0.0) / jnp.broadcast_to(variance, product.shape))
-
-    if option.lower is None or option.upper is None:
-        level = lower if option.upper is None else upper
-        return 1 - reflected((start - level) * (end - level))
-    offset, a, b = (upper - lower) * _IMAGES, (start - lower)[None], (end - lower)[None]
-    terms = reflected(offset * (offset + b - a)) - reflected((offset + a) * (offset + b))
-    # Five images do not reach across a corridor much narrower than a step, which no path survives.
-    return jnp.where((upper - lower) ** 2 > 0.4 * variance, terms.sum(axis=0), 0.0)
+    later = jnp.cumsum(jnp.concatenate([paid[1:], last[None]])[::-1], axis=0)[::-1]
+    doubts += 1e-9
+    usual = (doubts * later[: len(paid)]).sum(axis=1) / ((doubts * weights).sum(axis=1) + 1e-300)
+    return Walk(total + last, sold + weight * growth * forward, jnp.append(usual, 0.0))

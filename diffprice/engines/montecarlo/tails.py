@@ -70,7 +70,7 @@ class Summary(NamedTuple):
     def of(cls, sample: Sample, dates: list[int], blocks: int) -> "Summary":
         """From paths that are neither shifted nor corrected."""
         sample = lax.stop_gradient(sample)
-        returns, weight = sample.returns.at(sample.normals), sample.weight[None, None]
+        returns, weight = sample.returns.draw(sample.normals), sample.weight[None, None]
         ratio = jnp.exp(jnp.stack([returns[: date + 1].sum(axis=0) for date in dates]))
         rise, fall = weight * ratio, weight / (ratio + _TINY)
         moments = jnp.stack([rise.mean(axis=-1), (rise * rise).mean(axis=-1)])

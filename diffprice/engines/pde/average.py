@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from diffprice.contracts.asian import Asian
 from diffprice.contracts.base import side_of
-from diffprice.contracts.induction import Values
-from diffprice.contracts.paths import Asian
 from diffprice.engines.backward.engine import PROBES, Probed
+from diffprice.engines.backward.stage import Values
 from diffprice.engines.backward.timeline import Timeline
 from diffprice.engines.closed_form.lognormal import mean_carry
 from diffprice.engines.pde.equation import BLUR, Equation, coupled
@@ -29,7 +29,8 @@ class AverageEquation(Equation):
     For an arithmetic average, `z` is its expected excess over the strike, in units of `M`, which is
     the numeraire (Vecer 2002). With `q` the part still to come, `dz = (q - z) dM / M`. For a
     geometric one, `1 + z` is that average over the strike if `M` stayed where it is. With `w` the
-    share of the dates still to come, it moves as `M**w`.
+    share of the dates still to come, it moves as `M**w`. If the strike floats, the last price takes
+    its place, which takes one share from `q`, or one power from `w`.
     """
 
     option: Asian
@@ -51,23 +52,27 @@ class AverageEquation(Equation):
     ) -> "AverageEquation":
         """Lay a grid around the kink, which is at 0."""
         spread = Spread.of(model, market.spot, option.maturity, terms.breaks)
-        geometric = option.geometric > 0.5
-        whole, ratio = _to_come(option, market, jnp.zeros(()), 1.0), option.strike / market.spot
-        typical = jnp.exp(mean_carry(option, market))
-        start = jnp.where(geometric, typical / ratio - 1, whole - ratio)
+        geometric, share = option.geometric > 0.5, option.share_to_come()
+        whole = _to_come(option, market, -jnp.ones(()), 1.0)
+        strike = market.forward(option.maturity) if option.strike is None else option.strike
+        logs = option.past_part() + share * (jnp.log(market.spot) + mean_carry(option, market))
+        typical = jnp.exp(jnp.where(geometric, logs, 0.0))
+        start = jnp.where(
+            geometric, typical / strike - 1, whole + (option.past_part() - strike) / market.spot
+        )
 
-        whole, fixed = lax.stop_gradient((whole, start))
-        unit, growth = jnp.where(geometric, 1.0, whole), jnp.exp(spread.reach)
-        low = jnp.where(
-            geometric,
-            jnp.minimum(1, 1 + fixed) / growth - 1,
-            whole - jnp.maximum(whole, whole - fixed) * growth,
-        )
-        high = jnp.where(
-            geometric,
-            jnp.maximum(1, 1 + fixed) * growth - 1,
-            whole - jnp.minimum(whole, whole - fixed) / growth,
-        )
+        # The diffusion vanishes where `z` is `q`, which falls from its first value to its last.
+        last = -_final_shares(option, market, 1.0)
+        first, last, fixed = lax.stop_gradient((whole + last, last, start))
+        unit, growth = jnp.where(geometric, share, first - last), jnp.exp(spread.reach)
+        unit = lax.stop_gradient(unit + 1e-12 if option.strike is not None else jnp.ones(()))
+        low = first - jnp.maximum(first - last, first - fixed) * growth
+        high = first - jnp.minimum(first, first - fixed) / growth
+        high = jnp.maximum(high, jnp.where(fixed < first, high, fixed + unit))
+        if option.strike is None:
+            high = jnp.maximum(fixed, 0.0) - last * growth
+        low = jnp.where(geometric, jnp.minimum(1, 1 + fixed) / growth - 1, low)
+        high = jnp.where(geometric, jnp.maximum(1, 1 + fixed) * growth - 1, high)
         deviation = unit * jnp.minimum(spread.deviation, 0.7)
         axis = Axis.of(stretched(low, high, 0.0, 0.2 * deviation, sizes.points))
         across = spread.span and spread.span.axis(sizes.factor_points)
@@ -79,10 +84,12 @@ class AverageEquation(Equation):
 
     def damps(self, end: _Scalar) -> Any:
         # A continuous average's kink is where nothing diffuses at first, so it needs no damping.
-        return self.option.dates is not None and end >= self.option.times()[-1] * (1 - 1e-12)
+        if self.option.dates is None:
+            return self.option.strike is None
+        return end >= self.option.times()[-1] * (1 - 1e-12)
 
     def final(self) -> Values:
-        z = side_of(self.option.call) * self.axis.nodes
+        z = self._side() * self.axis.nodes
         paid = z * blurred_step(z / (BLUR * jnp.gradient(self.axis.nodes)))  # pyright: ignore[reportOperatorIssue]
         return jnp.tile(paid, (1 if self.factor_axis is None else len(self.factor_axis.nodes), 1))
 
@@ -91,14 +98,16 @@ class AverageEquation(Equation):
         factors = jnp.zeros((1, 1)) if across is None else across.nodes[:, None]
         terms = self.model.coefficients(jnp.ones((1, 1)), factors, middle)
         geometric, z = self.option.geometric > 0.5, self.axis.nodes[None]
-        rest = _to_come(self.option, self.market, middle, jnp.where(geometric, 0.0, 1.0))
+        power, floats = jnp.where(geometric, 0.0, 1.0), self.option.strike is None
+        rest = _to_come(self.option, self.market, middle, power)
+        rest -= _final_shares(self.option, self.market, power)
         loading = jnp.where(geometric, rest * (1 + z), rest - z)
-        drift = jnp.where(geometric, 0.5 * (rest - 1) * loading, 0.0)
+        drift = jnp.where(geometric, (0.5 * (rest - 1) + floats) * loading, 0.0)
         along = self.axis.generator(dt * terms.variance * drift, dt * terms.variance * loading**2)
         if across is None:
             return Operator(along)
         # Counting in shares adds the covariance to the factor's drift.
-        pull = terms.factor_drift + jnp.where(geometric, 0.0, terms.covariance)
+        pull = terms.factor_drift + jnp.where(geometric & (not floats), 0.0, terms.covariance)
         own = dt * pull, dt * terms.factor_variance
         factor, mixed = coupled(self.axis, across, own, dt * terms.covariance * loading)
         return Operator(along, factor, (mixed,))
@@ -108,16 +117,26 @@ class AverageEquation(Equation):
         probes = self.start + 0.5 * self.deviation * PROBES
         probes = jnp.where(PROBES == 0, probes, jnp.clip(probes, nodes[0], nodes[-1]))
         found = read_at(nodes, at_todays_factor(values, self.model, self.factor_axis), probes, 6)
-        now = jnp.maximum(side_of(option.call) * self.start, 0.0)
-        unit = jnp.where(option.geometric > 0.5, option.strike, market.spot)
-        return market.discount(option.maturity) * unit * jnp.where(option.maturity > 0, found, now)
+        strike = market.forward(option.maturity) if option.strike is None else option.strike
+        unit = jnp.where(option.geometric > 0.5, strike, market.spot)
+        return market.discount(option.maturity) * unit * found
+
+    def _side(self) -> _Scalar:
+        """1 if it pays where `z` is positive."""
+        return side_of(self.option.call) * (-1 if self.option.strike is None else 1)
 
 
 def _to_come(option: Asian, market: Market, time: _Scalar, power: Any) -> _Scalar:
     """The part of the average of `exp(power carry)` that comes from after a time."""
     if option.dates is not None:
         times = option.times()
-        later = (times > time) | (option.maturity == 0)
-        return jnp.mean(later * jnp.exp(power * market.carry(times)))
-    length = jnp.where(option.maturity > 0, option.maturity, 1e-30)
-    return (market.carry_integral(length, power) - market.carry_integral(time, power)) / length
+        fresh = jnp.mean((times > time) * jnp.exp(power * market.carry(times)))
+    else:
+        length, time = jnp.where(option.maturity > 0, option.maturity, 1e-30), jnp.maximum(time, 0)
+        fresh = (market.carry_integral(length, power) - market.carry_integral(time, power)) / length
+    return option.share_to_come() * fresh
+
+
+def _final_shares(option: Asian, market: Market, power: Any) -> _Scalar:
+    """The same for a strike that floats."""
+    return (option.strike is None) * jnp.exp(power * market.carry(option.maturity))

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from diffprice.contracts.asian import Asian
 from diffprice.contracts.base import Contract
 from diffprice.contracts.bonds import BondOption
-from diffprice.contracts.induction import Inductive
-from diffprice.contracts.paths import Asian
+from diffprice.contracts.machine import StateMachine
 from diffprice.engines.backward.engine import BackwardEngine, Estimate
+from diffprice.engines.backward.reading import is_inductive, needs_levels
 from diffprice.engines.base import Blocks, Result
 from diffprice.engines.batching import Rows, each_option
 from diffprice.engines.pde.average import AverageEquation
@@ -36,6 +37,8 @@ _REFINEMENT = 2.5
 # The points at which it stops: after three refinements, or two.
 _FINEST_PLAIN, _FINEST_COSTLY = 12_500, 1500
 _LONGEST_STRIP = 256
+# With a continuous state, the price and the time get half their nodes, and the state half as many.
+_THINNING = 2
 
 
 class PDE(BackwardEngine):
@@ -48,7 +51,8 @@ class PDE(BackwardEngine):
 
     Args:
         points: Cells for the underlying on the finer grid: by default 800, or 240 with a factor or
-            jumps.
+            jumps. A contract's continuous state gets a quarter of them, and halves these and the
+            steps.
         steps: Its time steps: by default 200, or 80. A period between dates gets that many times
             the root of its share of the time.
         factor_points: Its cells for a factor, such as the variance.
@@ -68,20 +72,24 @@ class PDE(BackwardEngine):
 
     @classmethod
     def serves(cls, contract: Contract, model: Model) -> bool:
-        return _formulation(contract, model) is not None
+        return _formulation(contract, model, model.scale_free) is not None
 
     @classmethod
     def covers(cls, contract: Any, model: Any, market: Market) -> Any:
         if isinstance(contract, BondOption):
             return market.has_short_rate()
-        # Cash makes returns depend on the level.
-        return market.cash is None or (
-            isinstance(contract, Inductive) and contract.is_inductive(False)
-        )
+        return market.cash is None or _formulation(contract, model, False) is not None
 
-    def refined(self, model: Model) -> "PDE | None":
+    @classmethod
+    def is_last_resort(cls, contract: Any, model: Model, market: Market) -> bool:
+        return _has_levels(contract, model, _is_scale_free(model, market))
+
+    def refined(self, contract: Contract, model: Model, market: Market) -> "PDE | None":
         points, steps = self._sizes(model)
-        if points >= (_FINEST_COSTLY if _is_costly(model) else _FINEST_PLAIN):
+        finest = _FINEST_COSTLY if _is_costly(model) else _FINEST_PLAIN
+        if self.is_last_resort(contract, model, market):
+            finest = _REFINEMENT * (_COSTLY if _is_costly(model) else _PLAIN)[0]
+        if points >= finest:
             return None
         sizes = {"points": points, "steps": steps, "factor_points": self.factor_points}
         return dataclasses.replace(self, **{k: round(_REFINEMENT * n) for k, n in sizes.items()})
@@ -123,12 +131,16 @@ class PDE(BackwardEngine):
     ) -> Estimate:
         """At today's spot, or else at each of some `spots`."""
         strip = () if spots is None else (spots,)
-        points, steps = (count // 2 for count in self._sizes(model))
+        scale_free = _is_scale_free(model, market)
+        thinning = _THINNING if _has_levels(contract, model, scale_free) else 1
+        points, steps = (count // (2 * thinning) for count in self._sizes(model))
         terms = TermStructure.of(model, market, contract.maturity, steps)
+        formulation = _formulation(contract, model, scale_free)
 
         def on_grid(factor: int) -> Equation:
-            sizes = Sizes(factor * points, factor * (self.factor_points // 2))
-            return _formulation(contract, model).of(contract, model, market, sizes, terms, *strip)
+            counts = points, self.factor_points // 2, max(points // _THINNING, 4)
+            sizes = Sizes(*(factor * count for count in counts))
+            return formulation.of(contract, model, market, sizes, terms, *strip)
 
         equations = on_grid(1), on_grid(2)
         timeline = equations[0].timeline(steps, terms)
@@ -143,21 +155,30 @@ class PDE(BackwardEngine):
 
 def _scales(contract: Contract, model: Model, market: Market) -> bool:
     """Whether the price scales with the spot and the strike together."""
-    homogeneous = isinstance(contract, Inductive) and contract.homogeneity() is not None
-    return homogeneous and model.scale_free and market.cash is None
+    homogeneous = isinstance(contract, StateMachine) and contract.homogeneity() is not None
+    return homogeneous and _is_scale_free(model, market)
+
+
+def _is_scale_free(model: Model, market: Market) -> bool:
+    """Cash makes returns depend on the level."""
+    return model.scale_free and market.cash is None
+
+
+def _has_levels(contract: Any, model: Model, scale_free: bool) -> bool:
+    in_spot = _formulation(contract, model, scale_free) is SpotEquation
+    return in_spot and needs_levels(contract, scale_free)
 
 
 def _is_costly(model: Model) -> bool:
     return isinstance(model, DiffusionModel) and bool(model.factor() or model.price_jumps())
 
 
-def _formulation(contract: Contract, model: Model) -> Any:
+def _formulation(contract: Contract, model: Model, scale_free: bool) -> Any:
     if isinstance(contract, BondOption):
         return RateEquation if isinstance(model, ShortRateModel) else None
     if not isinstance(model, DiffusionModel) or not model.has_coefficients():
         return None
-    if isinstance(contract, Asian):
-        plain = model.scale_free and model.price_jumps() is None and contract.weights is None
-        return AverageEquation if plain else None
-    inductive = isinstance(contract, Inductive) and contract.is_inductive(model.scale_free)
-    return SpotEquation if inductive else None
+    if isinstance(contract, Asian) and contract.date_count() != 0:
+        if scale_free and model.price_jumps() is None and contract.weights is None:
+            return AverageEquation
+    return SpotEquation if is_inductive(contract, scale_free) else None

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.contracts.induction import Values
 from diffprice.engines.backward.engine import LEAST_DEVIATION
+from diffprice.engines.backward.stage import Values
 from diffprice.engines.pde.scheme import Axis
 from diffprice.models.capabilities.diffusion import DiffusionModel, Factor
 from diffprice.numerics.decay import decay_share
@@ -30,6 +30,8 @@ class Sizes(NamedTuple):
 
     points: int
     factor_points: int
+    levels: int = 0
+    """For a contract's continuous state."""
 
 
 def _samples(time: _Scalar, breaks: Float[Array, " breaks"]) -> tuple[Array, Array]:

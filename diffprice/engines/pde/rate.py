@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from diffprice.contracts.base import side_of
 from diffprice.contracts.bonds import BondOption
-from diffprice.contracts.induction import Values
 from diffprice.engines.backward.engine import PROBES, Probed
+from diffprice.engines.backward.stage import Values
 from diffprice.engines.backward.timeline import Timeline
 from diffprice.engines.pde.equation import BLUR, Equation
 from diffprice.engines.pde.mesh import Sizes, Span

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffprice.contracts.induction import Values
+from diffprice.engines.backward.stage import Values
 from diffprice.numerics.tridiagonal import Tridiagonal
 
 
@@ -39,6 +39,8 @@ class Operator(NamedTuple):
     """The mixed derivative and the jumps."""
     rings: bool = False
     """Whether a barrier or an obstacle keeps making oscillations."""
+    source: Any = 0.0
+    """What the step adds whatever the values are, as a rebate's discounting does on a barrier."""
 
     def times(self, values: Values) -> tuple[Values, Any]:
         """The whole product, and its explicit part."""
@@ -67,7 +69,7 @@ def step(
     """
     corrects = bool(operator.explicit) or operator.rings
     theta = jnp.where(damped, 1.0, 1 / 3 if corrects else 0.5)
-    euler = operator.times(values)[0]
+    euler = operator.times(values)[0] + operator.source
     change, obstacle = operator.implicit(theta, euler, obstacle)
     if corrects:
         whole, explicit = operator.times(change)

@@ -8,9 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from diffprice.contracts.exercise import ExercisableAnyTime
-from diffprice.contracts.induction import Inductive, Stage, Values
-from diffprice.engines.backward.engine import PROBES, Probed, stage_at
+from diffprice.contracts.machine import StateMachine
+from diffprice.engines.backward.engine import PROBES, Probed
+from diffprice.engines.backward.induction import Induction
+from diffprice.engines.backward.reading import induction_of
+from diffprice.engines.backward.stage import Stage, Values
 from diffprice.engines.backward.timeline import Timeline
 from diffprice.engines.pde.equation import BLUR, Equation, coupled
 from diffprice.engines.pde.mesh import FURTHEST, Sizes, Spread, at_todays_factor
@@ -36,12 +38,13 @@ _JUST_BEFORE = 1 - 1e-11
 
 
 class SpotEquation(Equation):
-    """For any `Inductive` contract. Values are in today's money, so nothing is discounted.
+    """For any state machine. Values are in today's money, so nothing is discounted.
 
     Differences are taken in the price and not its logarithm, so they are exact for a forward.
     """
 
-    contract: Inductive
+    contract: StateMachine
+    induction: Induction
     model: DiffusionModel
     market: Market
     axis: Axis
@@ -58,7 +61,7 @@ class SpotEquation(Equation):
     @classmethod
     def of(
         cls,
-        contract: Inductive,
+        contract: StateMachine,
         model: DiffusionModel,
         market: Market,
         sizes: Sizes,
@@ -68,14 +71,16 @@ class SpotEquation(Equation):
         """Lay a grid that holds the spots and the strike, and ends on any barrier."""
         spots = market.spot if spots is None else spots
         spread = Spread.of(model, market.spot, contract.maturity, terms.breaks)
-        barriers = jnp.log(
-            jnp.stack(contract.corridor() or (0.0, jnp.inf)) / lax.stop_gradient(market.spot)
-        )
+        scale_free = model.scale_free and market.cash is None
+        induction = induction_of(contract, market, scale_free, spread.deviation, sizes.levels)
+        corridor = induction.barriers()
+        levels = jnp.array([0.0, jnp.inf]) if corridor is None else corridor.levels
+        barriers = jnp.log(levels / lax.stop_gradient(market.spot))
         absorbs = jnp.abs(barriers) < FURTHEST
         share, ends, near = _extent(
-            *lax.stop_gradient((contract, market, spots)), spread, absorbs.any()
+            *lax.stop_gradient((induction, market, spots)), spread, absorbs.any()
         )
-        # An option that is knocked out already gets any grid, and `today` gives it 0.
+        # An option that is knocked out already gets any grid, and `today` gives it its rebate.
         ends = jnp.where(absorbs & (_SIDES * barriers > 0), barriers, ends)
         near = jnp.clip(near, *lax.stop_gradient(ends))
         core = 0.7 * spread.deviation + 0.5 * abs(near)
@@ -87,6 +92,7 @@ class SpotEquation(Equation):
         jumps = model.price_jumps()
         return cls(
             contract,
+            induction,
             model,
             market,
             Axis.of(nodes),
@@ -108,9 +114,10 @@ class SpotEquation(Equation):
         return Timeline.of(maturity, events, steps, True, jnp.concatenate(breaks), terms.clock())
 
     def final(self) -> Values:
-        values = self.contract.at_maturity(self._stage(self.contract.maturity))
+        values = self.induction.at_maturity(self._stage(self.contract.maturity))
         rows = 1 if self.factor_axis is None else len(self.factor_axis.nodes)
-        return self._alive(jnp.broadcast_to(values, (*values.shape[:-2], rows, values.shape[-1])))
+        values = jnp.broadcast_to(values, (*values.shape[:-2], rows, values.shape[-1]))
+        return self._bounded(values, self.contract.maturity)
 
     def operator(self, begin: _Scalar, end: _Scalar) -> Operator:
         dt, middle, across = end - begin, 0.5 * (begin + end) * _JUST_BEFORE, self.factor_axis
@@ -126,13 +133,14 @@ class SpotEquation(Equation):
             factor, mixed = coupled(self.axis, across, own, dt * terms.covariance * x)
             explicit.append(mixed)
         along = self.axis.generator(drift * x, dt * terms.variance * x * x)
-        return Operator(along, factor, tuple(explicit), rings=self._is_continuous())
+        # On a barrier nothing else moves the value, which is the discounted rebate.
+        source = self._rebates(begin) - self._rebates(end)
+        return Operator(along, factor, tuple(explicit), self._is_continuous(), source)
 
     def floor(self, time: _Scalar) -> Any:
-        if not isinstance(self.contract, ExercisableAnyTime):
+        if not self.induction.exercises():
             return None
-        paid = self.contract.exercise_value(self._spots(time))
-        return self.market.discount(time) * paid[None]
+        return self.market.discount(time) * self.induction.exercise_value(self._spots(time))[None]
 
     def on_event(self, values: Values, event: Int[Array, ""], time: _Scalar) -> Values:
         amounts, stage = _cash(self.contract, self.market)[1], self._stage(time)
@@ -140,51 +148,63 @@ class SpotEquation(Equation):
         if len(amounts):
             paid = date < 0
             values = self._before_drop(values, stage, jnp.where(paid, amounts[event], 0.0))
-            if isinstance(self.contract, ExercisableAnyTime):
-                exercised = stage.larger(values, self.floor(time))
+            if self.induction.exercises():
+                exercised = stage.largest([values, self.floor(time)])
                 return jnp.where(paid & (amounts[event] > 0), exercised, values)
-        if len(self.contract.decision_times()):
-            values = jnp.where(date >= 0, self.contract.on_date(values, stage, date), values)
+        if self.contract.date_count():
+            before = self.induction.on_date(values, stage, jnp.maximum(date, 0))
+            values = jnp.where(date >= 0, before, values)
         return values
 
     def today(self, values: Values) -> Probed:
-        own = self.contract.today(values, self._stage(jnp.zeros(())))
+        own = self.induction.today(values, self._stage(jnp.zeros(())))
         row = at_todays_factor(own, self.model, self.factor_axis)
         probes = jnp.tensordot(jnp.exp(self.deviation * PROBES), self.spots, 0)
         found = read_at(self.axis.nodes, row, probes.ravel()).reshape(probes.shape)
-        lower, upper = self.contract.corridor() or (0.0, jnp.inf)
-        alive = (probes > lower) & (probes < upper)
-        return jnp.where(alive & alive[:1], found, 0.0)
+        if (corridor := self.induction.barriers()) is None:
+            return found
+        alive = (probes > corridor.levels[0]) & (probes < corridor.levels[1])
+        return jnp.where(alive & ~corridor.is_over, found, corridor.paid_today)
 
     def _spots(self, time: _Scalar) -> Float[Array, " nodes"]:
         return self.axis.nodes * jnp.exp(self.share * self.market.carry(time))
 
     def _stage(self, time: _Scalar) -> Stage:
-        return stage_at(self.contract, self.market, self._spots(time), time, BLUR)
+        return Stage(self._spots(time), time, self.market, BLUR)
 
     def _is_continuous(self) -> bool:
         """Whether exercise or a barrier applies between the dates."""
-        return isinstance(self.contract, ExercisableAnyTime) or self.contract.corridor() is not None
+        return self.contract.date_count() is None
 
     def _alive(self, values: Values) -> Values:
         """With 0 on each barrier."""
-        if self.contract.corridor() is None:
+        if self.induction.barriers() is None:
             return values
         inside = jnp.concatenate(
             [~self.absorbs[:1], jnp.ones(values.shape[-1] - 2, bool), ~self.absorbs[1:]]
         )
         return jnp.where(jnp.broadcast_to(inside, values.shape), values, 0.0)
 
+    def _rebates(self, time: _Scalar) -> Any:
+        """Today's value of what a touch pays, on each barrier, and 0 between."""
+        if (corridor := self.induction.barriers()) is None:
+            return 0.0
+        ends = self.market.discount(time) * corridor.rebates * self.absorbs
+        return jnp.zeros(len(self.axis.nodes)).at[np.array([0, -1])].set(ends)[None]
+
+    def _bounded(self, values: Values, time: _Scalar) -> Values:
+        """With the rebate on each barrier."""
+        return self._alive(values) + self._rebates(time)
+
     def _before_drop(self, values: Values, stage: Stage, amount: _Scalar) -> Values:
-        """Below the grid, values are straight, or 0 if it ends on a barrier."""
-        spots = stage.spots[0]
+        """Below the grid, values are straight, or the rebate if it ends on a barrier."""
+        spots = stage.spots
         after = jnp.maximum(spots - amount, 0.0)
         slope = (values[..., 1:2] - values[..., :1]) / (spots[1] - spots[0]) * ~self.absorbs[0]
         below = after < spots[0]
         under = jnp.broadcast_to(jnp.where(below, after - spots[0], 0.0), values.shape)
-        return self._alive(
-            read_at(spots, values, jnp.where(below, spots[0], after)) + slope * under
-        )
+        dropped = read_at(spots, values, jnp.where(below, spots[0], after)) + slope * under
+        return self._bounded(dropped, stage.time)
 
     def _jump_term(self, expected: _Scalar, mean: _Scalar) -> Callable[[Values], Any]:
         """Exact for values that are straight between nodes: a line, and a call at each node."""
@@ -200,13 +220,13 @@ class SpotEquation(Equation):
         return term
 
 
-def _cash(contract: Inductive, market: Market) -> tuple[Array, Array]:
+def _cash(contract: StateMachine, market: Market) -> tuple[Array, Array]:
     """The times and amounts of the drops. A dividend that makes none has an infinite time."""
     cash, maturity = market.cash, contract.maturity
     if cash is None or not len(cash.times):
         return jnp.zeros(0), jnp.zeros(0)
     # One that misses a date by rounding alone is moved onto it.
-    dates = jnp.append(contract.decision_times(), maturity)[None]
+    dates = jnp.append(contract.times(), maturity)[None]
     date = jnp.where(same_time(cash.times[:, None], dates), dates, jnp.inf).min(axis=1)
     times = cash.times + lax.stop_gradient(jnp.where(date < jnp.inf, date - cash.times, 0.0))
     # Those at one time make one drop, so that exercise before it is decided once.
@@ -215,12 +235,12 @@ def _cash(contract: Inductive, market: Market) -> tuple[Array, Array]:
     return jnp.where(drops, times, jnp.inf), jnp.zeros(len(times)).at[first].add(cash.amounts)
 
 
-def _events(contract: Inductive, market: Market) -> Float[Array, " events"]:
+def _events(contract: StateMachine, market: Market) -> Float[Array, " events"]:
     """In this order, a date on which cash is paid sees the price after the drop."""
-    return jnp.append(_cash(contract, market)[0], contract.decision_times())
+    return jnp.append(_cash(contract, market)[0], contract.times())
 
 
-def _focus(contract: Inductive, market: Market) -> tuple[float, Array] | None:
+def _focus(contract: StateMachine, market: Market) -> tuple[float, Array] | None:
     """Where nodes crowd, and how tightly, if an event is so near that its kink stays sharp."""
     events, maturity = lax.stop_gradient((_events(contract, market), contract.maturity))
     if not len(events):
@@ -231,17 +251,15 @@ def _focus(contract: Inductive, market: Market) -> tuple[float, Array] | None:
 
 
 def _extent(
-    contract: Inductive, market: Market, spots: Array, spread: Spread, walled: Array
+    induction: Induction, market: Market, spots: Array, spread: Spread, walled: Array
 ) -> tuple[_Scalar, Float[Array, "2"], _Scalar]:
     """The share of the carry that nodes follow, their ends, and the kink if it is near, in logs."""
-    carry, allowed = (
-        market.carry(contract.maturity),
-        isinstance(contract, ExercisableAnyTime) * _MOST_DRIFT,
-    )
+    contract = induction.contract
+    carry, allowed = market.carry(contract.maturity), induction.exercises() * _MOST_DRIFT
     share = ~walled * (1 - jnp.minimum(allowed * spread.deviation / (abs(carry) + 1e-30), 1))
     growth = jnp.maximum(market.forward(contract.maturity) / market.spot, 1e-2)
     path = jnp.stack([0.0, jnp.log(growth) - share * carry])
-    marks = jnp.log(contract.landmarks(market.spot) / market.spot)
+    marks = jnp.log(induction.landmarks(market.spot) / market.spot)
     marks = jnp.where(abs(marks) < FURTHEST, marks, 0.0)
     strip = jnp.log(jnp.stack([spots.min(), spots.max()]) / market.spot).clip(-FURTHEST, FURTHEST)
     held = jnp.concatenate([path, strip, marks, marks - share * carry, (1 - share) * carry[None]])

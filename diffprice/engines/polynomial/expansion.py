@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from diffprice.contracts.base import Contract, PathFunction, TerminalPayoff, VariancePayoff
+from diffprice.contracts.base import Contract
+from diffprice.contracts.capabilities import PathFunction, TerminalPayoff, VariancePayoff
 from diffprice.contracts.vanilla import European
 from diffprice.contracts.vetting import check_payoff
 from diffprice.engines.base import (
@@ -76,7 +77,8 @@ class Expansion(Engine[Contract, PolynomialModel]):
     @classmethod
     def serves(cls, contract: Contract, model: Model) -> bool:
         if isinstance(contract, PathFunction):
-            known = (count := contract.date_count()) is not None and highest_order(count, 2) == 2
+            count = contract.date_count()
+            known = contract.is_path_function() and bool(count) and highest_order(count, 2) == 2
         else:
             known = isinstance(contract, TerminalPayoff | VariancePayoff)
         return known and isinstance(model, PolynomialModel)

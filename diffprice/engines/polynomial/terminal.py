@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.contracts.base import Legs
+from diffprice.contracts.capabilities import Legs
 from diffprice.engines.polynomial.hermite import Evolution, Gaussian, Quantity
 from diffprice.engines.polynomial.marginal import Marginal
 from diffprice.engines.polynomial.series import TWO_ROUNDINGS, Basis, Estimate

@@ -6,10 +6,12 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffprice.models.base import Model
+from diffprice.numerics.symbolic import is_zero
 
 Paths = Float[Array, " paths"]
 Factors = Float[Array, "factors paths"]
@@ -58,6 +60,9 @@ class SteppedModel(Model):
     has_own_noise: ClassVar[bool] = True
     """Whether a `Move` has a variance. Likelihood ratios and conditioning both need one."""
 
+    is_continuous_in_time: ClassVar[bool] = True
+    """Whether a period can be cut into steps anywhere, without changing its law."""
+
     def factors(self) -> Sequence[Scalar]:
         """Today's state, after `X`."""
         return ()
@@ -75,6 +80,34 @@ class SteppedModel(Model):
     @abc.abstractmethod
     def spot_variance(self, factors: Factors) -> Array:
         """The variance per year of the price's continuous part."""
+
+    def diffuses(self) -> bool:
+        """Whether the price has such a part."""
+        return not is_zero(self.spot_variance(np.ones((len(self.factors()), 1))))  # pyright: ignore[reportArgumentType]
+
+
+class LeveragedModel(SteppedModel):
+    """Capability: each step sees the spot, through a factor on the volatility of its `Move`.
+
+    Unless a subclass says otherwise that volatility is 1, and the factor is a local volatility.
+    """
+
+    scale_free: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def leverage(self, spots: Float[Array, "assets paths"], time: Scalar) -> Array:
+        """The factor."""
+
+    def noises(self) -> tuple[int, int] | None:
+        return 0, 0
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        return factors, Move.brownian(length)
+
+    def spot_variance(self, factors: Factors) -> Array:
+        return jnp.ones(())
 
 
 def in_steps(

@@ -10,8 +10,6 @@ from exotics import DIVIDEND, MATURITY, RATE, SPOT, VOL
 from numpy.testing import assert_allclose
 
 import diffprice as dp
-from diffprice.contracts.induction import Inductive
-from diffprice.fields import POSITIVE, field
 
 MODEL, MARKET = dp.BlackScholes(VOL), dp.Market(SPOT, RATE, DIVIDEND)
 DATES = [0.2, 0.5, 0.6, 1.0]
@@ -116,16 +114,15 @@ def test_a_grid_that_is_too_coarse_says_so():
         dp.price(BARRIER[0], MODEL, MARKET, dp.Quadrature(512, tolerance=1e-9))
 
 
-class Forward(Inductive):
-    strike: float = field(POSITIVE)
-    maturity: float = field(POSITIVE)
+class Forward(dp.Scripted):
+    strike: float
 
-    def at_maturity(self, stage):
-        return stage.discount * (stage.spots - self.strike)
+    def at_maturity(self, date, state):
+        date.pay(date.price - self.strike)
 
 
 @pytest.mark.slow
 def test_a_liability_is_not_floored_at_0():
     fair = MARKET.forward(1.0)
-    found = dp.price(Forward(fair + np.array([20, 1e-4]), 1.0), MODEL, MARKET, dp.PDE(100, 16))
+    found = dp.price(Forward(fair + np.array([20, 1e-4]), maturity=1), MODEL, MARKET, dp.PDE(100, 16))
     assert_allclose(found, -np.exp(-RATE) * np.array([20, 1e-4]), rtol=1e-6)

@@ -177,7 +177,7 @@ def test_a_barrier_that_stops_being_watched_before_maturity():
         (lambda: dp.Barrier(80, 1), "a lower or an upper level"),
         (lambda: dp.Barrier(80, 1, 90, 70), "lower < upper"),
         (lambda: dp.Lookback(-1.0, 1), "Lookback.strike"),
-        (lambda: dp.Asian(80, 1, [0.0, 1.0]), r"Asian.dates must be .* \(0, inf\), got 0.0"),
+        (lambda: dp.Asian(80, 1, [-0.1, 1.0]), r"Asian.dates must be .* \[0, inf\), got -0.1"),
         (lambda: dp.Bermudan(80, 1, None), "needs dates"),
         (lambda: dp.price(dp.Lookback(None, 1), dp.Merton(0.2, 1, 0, 0.1), MARKET), "needs a key"),
     ],

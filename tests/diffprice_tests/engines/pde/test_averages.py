@@ -100,7 +100,7 @@ def test_the_square_root_models_greeks_and_its_one_exponent():
     for name, value in expected.items():
         assert getattr(greeks, name) == pytest.approx(value, rel=2e-3), name
     assert not np.isfinite(greeks.model.beta)
-    with pytest.raises(ValueError, match="No engine can price Asian under CEV"):
+    with pytest.raises(ValueError, match="Only simulation can price Asian under CEV"):
         dp.price(dp.Asian(81.0, 1.0), dp.CEV(VOL, 0.7), MARKET)
 
 

@@ -110,9 +110,10 @@ def test_theta_holds_the_function_still_and_shortens_the_maturity():
     assert found.theta == pytest.approx(expected, rel=1e-5)
 
 
-def test_simulation_does_not_pretend_to_price_a_local_volatility():
-    with pytest.raises(ValueError, match=r"Engines that can: PDE\."):
-        dp.price(dp.European(100.0, 1.0), ONE_DAY.model(), MARKET, dp.MonteCarlo(0))
+def test_simulation_does_not_step_over_a_short_event():
+    option, model = dp.European(100.0, 1.0), ONE_DAY.model()
+    found = dp.evaluate(option, model, MARKET, dp.MonteCarlo(0, 2**15, 16, "sobol"))
+    assert abs(found.value - dp.price(option, model, MARKET)) < 4 * found.error + 0.01 < 0.05
 
 
 class Announcement(dp.CharacteristicModel):

@@ -1,0 +1,180 @@
+"""A contract's state machine, read backwards on a grid."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from diffprice.contracts.machine import Moment, StateMachine, dates_passed, opening
+from diffprice.engines.backward.stage import Stage, Values
+from diffprice.engines.scripts.axes import States, Trials
+from diffprice.engines.scripts.corridor import Corridor, exercise_value
+from diffprice.engines.scripts.pieces import FAR, all_of, all_pieces, over_pieces, piece_at
+from diffprice.engines.scripts.traits import Traits, Variable, traits_of
+from diffprice.market import Market, same_time
+
+_Scalar = Float[Array, ""]
+
+
+class Induction(eqx.Module):
+    """What an engine that steps backwards needs to know of one option."""
+
+    contract: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def at_maturity(self, stage: Stage) -> Values:
+        """The values just before maturity."""
+
+    @abc.abstractmethod
+    def on_date(self, held: Values, stage: Stage, date: Int[Array, ""]) -> Values:
+        """The values just before one of `contract.times()`, from those just after it."""
+
+    @abc.abstractmethod
+    def today(self, values: Values, stage: Stage) -> Float[Array, "factors nodes"]:
+        """The values in today's state."""
+
+    @abc.abstractmethod
+    def landmarks(self, spot: _Scalar) -> Float[Array, " levels"]:
+        """The prices that a grid must hold. The first is where the payoff has its kink."""
+
+    def barriers(self) -> Corridor | None:
+        """Those that are continuously monitored."""
+        return None
+
+    def exercises(self) -> bool:
+        """Whether it can be exercised at any time."""
+        return False
+
+    def exercise_value(self, spots: Array) -> Array:
+        """If so, what that pays."""
+        barriers = self.barriers()
+        return exercise_value(self.contract, spots if barriers is None else barriers.inside(spots))
+
+
+class Interpreted(Induction):
+    """Each node takes the outcome of every piece, weighted by its share in that piece's range."""
+
+    contract: StateMachine
+    traits: Traits = eqx.field(static=True)
+    states: States
+    corridor: Corridor | None
+
+    @classmethod
+    def of(
+        cls,
+        contract: StateMachine,
+        market: Market,
+        scale_free: bool,
+        deviation: _Scalar,
+        levels: int,
+    ) -> "Interpreted":
+        """`levels` nodes carry a continuous state, for a log return of this deviation."""
+        traits, today = traits_of(contract), opening(contract, market.spot).state
+        variables, trials = grid_variables(traits, scale_free), None
+        carries = market.carry(jnp.append(contract.times(), contract.maturity))
+        if {Variable.LEVEL, Variable.COUNT} & set(variables):
+            trials = Trials.of(contract, traits, market.spot, carries, deviation)
+        previous = lax.stop_gradient(market.spot * jnp.exp(carries[:-1]))
+        states = States.of(contract, variables, today, trials, levels, previous)
+        monitored = contract.date_count() is None and traits.may_end
+        corridor = Corridor.of(contract, market.spot) if monitored else None
+        return cls(contract, traits._replace(variables=variables), states, corridor)
+
+    def barriers(self) -> Corridor | None:
+        return self.corridor
+
+    def exercises(self) -> bool:
+        return self.contract.date_count() is None and self.traits.has_choices()
+
+    def at_maturity(self, stage: Stage) -> Values:
+        place, moment = self._last()
+        return self._before(stage, moment, place, None)
+
+    def on_date(self, held: Values, stage: Stage, date: Int[Array, ""]) -> Values:
+        table = held if self.states.axes else held[None]
+        for variable, axis in zip(self.traits.variables, self.states.axes, strict=True):
+            if variable is Variable.PREVIOUS:
+                table = jnp.broadcast_to(stage.at(table, axis.nodes[date + 1, 0]), table.shape)
+        period = jnp.diff(self.contract.times(), prepend=0.0)[date]
+        before = self._before(
+            stage, Moment(dates_passed(self.contract) + date, period), date, table
+        )
+        # A date at maturity went with the payoff, as smoothing twice would bias it.
+        return jnp.where(date == self._last()[0], held, before)
+
+    def today(self, values: Values, stage: Stage) -> Values:
+        _, alive, state = opening(self.contract, stage.market.spot)
+        own = self.states.read(values, state, 0) if self.states.axes else values
+        return own * jnp.where(self.states.fits, alive, jnp.nan)
+
+    def landmarks(self, spot: _Scalar) -> Float[Array, " levels"]:
+        state = opening(self.contract, spot).state
+        pieces = all_pieces(self.contract, self.traits, self._last()[1], (spot, state, 0))[0]
+        levels = [side.level for side in reversed(pieces.sides)]
+        nearest = jnp.array([x[jnp.argmin(jnp.abs(x))] for x in levels] or [0.0])
+        marks = spot * jnp.exp(jnp.where(jnp.abs(nearest) < FAR, nearest, 0.0))
+        pairs = zip(self.traits.variables, self.states.axes, strict=True)
+        starts = [axis.nodes[0] for variable, axis in pairs if variable is Variable.PREVIOUS]
+        return jnp.concatenate([marks, *starts])
+
+    def _last(self) -> tuple[Any, Moment]:
+        """The place of the date that falls on maturity, or else one past the last, and its moment."""
+        times, count = self.contract.times(), self.contract.date_count()
+        if not count:
+            return 0, Moment(dates_passed(self.contract), 0.0, count is None, 1.0)
+        due = same_time(times[-1], self.contract.maturity) | (times[-1] > self.contract.maturity)
+        place, period = count - due, jnp.diff(times, prepend=0.0)[-1]
+        return place, Moment(dates_passed(self.contract) + place, period, due, 1.0)
+
+    def _before(self, stage: Stage, moment: Moment, place: Any, held: Array | None) -> Values:
+        contract, traits, form = self.contract, self.traits, self.traits.form(moment)
+        # A continuous barrier is the grid's boundary, and is not smoothed.
+        sharp = [
+            jumps and self.corridor is not None and i < len(traits.date.jumps)
+            for i, jumps in enumerate(form.jumps)
+        ]
+
+        def at_node(results: list[Array], choice: Array, state: Any, node: Any) -> Any:
+            price, width, column = node
+            piece = piece_at(contract, traits, moment, (price, state, choice), results)
+            piece = piece.certain(sharp) if any(sharp) else piece
+            if held is not None:  # A date that falls today is decided by the spot.
+                now = piece_at(
+                    contract, traits, moment, (stage.market.spot, state, choice), results
+                )
+                known = [side.unless(stage.time == 0, all_of(now.holds)) for side in piece.sides]
+                piece = piece._replace(sides=known)
+            value, (low, high) = stage.discount() * piece.outcome.paid[None], piece.range()
+            if column is not None:
+                value += piece.outcome.alive * self.states.read(
+                    column, piece.outcome.state, place + 1
+                )
+            return value, low[None], high[None], stage.share(low, high, width)[None]
+
+        def on_piece(results: list[Array]) -> Any:
+            def in_state(choice: Array, state: Any) -> Any:
+                nodes = stage.spots, stage.widths(), held
+                return jax.vmap(lambda node: at_node(results, choice, state, node), -1, -1)(nodes)
+
+            states, size = self.states.before(place), self.states.size()
+            by_state = jax.vmap(in_state, (None, 0), axis_size=size)
+            return jax.vmap(by_state, (0, None))(np.arange(form.alternatives), states)
+
+        values, low, high, shares = over_pieces(on_piece, len(form.jumps))
+        if form.alternatives > 1 and not form.cuts_follow_choice:
+            found = stage.largest(jnp.unstack(values, axis=1), low[:, 0], high[:, 0]).sum(axis=0)
+        else:
+            mixed = jnp.sum(values * shares, axis=0)
+            found = stage.largest(list(mixed)) if form.alternatives > 1 else mixed[0]
+        return found if self.states.axes else found[0]
+
+
+def grid_variables(traits: Traits, scale_free: bool) -> tuple[Variable, ...]:
+    """The last date's price needs an axis of its own unless returns ignore the level."""
+    own = {} if scale_free else {Variable.PREVIOUS: Variable.LEVEL}
+    return tuple(own.get(variable, variable) for variable in traits.variables)

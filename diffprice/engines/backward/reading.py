@@ -1,0 +1,99 @@
+"""Which contracts a grid can take, and how it reads each."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.contracts.base import Contract
+from diffprice.contracts.lookback import Lookback
+from diffprice.contracts.machine import Moment, StateMachine, act, dates_passed, opening
+from diffprice.engines.backward.induction import Induction, Interpreted, grid_variables
+from diffprice.engines.backward.lookback import Renewal
+from diffprice.engines.backward.stage import Stage
+from diffprice.engines.scripts.axes import Trials
+from diffprice.engines.scripts.corridor import can_be_monitored
+from diffprice.engines.scripts.knocks import split, splits
+from diffprice.engines.scripts.traits import Variable, traits_of
+from diffprice.market import Market
+
+_Scalar = Float[Array, ""]
+
+# Each cut doubles the work on a date.
+_MOST_CUTS = 10
+_USUAL_VOL = 0.2
+
+
+def is_inductive(contract: Contract, scale_free: bool) -> bool:
+    """Whether a grid in the price can carry it, given whether returns are scale invariant."""
+    if not isinstance(contract, StateMachine) or contract.is_opaque:
+        return False
+    if contract.asset_shape() not in ((), (1,)):
+        return False
+    traits = traits_of(contract)
+    if traits.last.has_other_jumps or len(traits.last.jumps) > _MOST_CUTS:
+        return False
+    if contract.date_count() is None:
+        return can_be_monitored(contract)
+    return traits.are_scalars and grid_variables(traits, scale_free).count(Variable.LEVEL) <= 1
+
+
+def needs_levels(contract: StateMachine, scale_free: bool) -> bool:
+    """Whether that takes an axis for a continuous state."""
+    variables = grid_variables(traits_of(contract), scale_free)
+    return Variable.LEVEL in variables and not _renews(contract, scale_free)
+
+
+def has_barriers(contract: StateMachine) -> bool:
+    """Whether it has any that are continuously monitored."""
+    return contract.date_count() is None and (splits(contract) or traits_of(contract).may_end)
+
+
+def induction_of(
+    contract: StateMachine, market: Market, scale_free: bool, deviation: _Scalar, levels: int = 0
+) -> Induction:
+    """For one option. `levels` nodes carry a continuous state."""
+    if _renews(contract, scale_free) and isinstance(contract, Lookback):
+        return Renewal(contract)
+    return Interpreted.of(contract, market, scale_free, deviation, levels)
+
+
+def _renews(contract: StateMachine, scale_free: bool) -> bool:
+    return isinstance(contract, Lookback) and scale_free and bool(contract.date_count())
+
+
+def value_if_over(contract: StateMachine, market: Market) -> _Scalar:
+    """The value with no time left, when every date sees today's spot."""
+    count, first = contract.date_count(), dates_passed(contract)
+    traits, today = traits_of(contract), opening(contract, market.spot)
+    if count and traits.has_choices():
+        induction = Interpreted.of(contract, market, True, jnp.zeros(()), 4)
+        stage = Stage(jnp.full(4, market.spot), jnp.zeros(()), market, 0.0)
+        values = lax.fori_loop(
+            0,
+            count,
+            lambda done, held: induction.on_date(held, stage, count - 1 - done),
+            induction.at_maturity(stage),
+        )
+        return induction.today(values, stage)[0, 0]
+
+    def advance(last: tuple, index: Array) -> tuple[tuple, None]:
+        found = act(contract, Moment(first + index), market.spot, last[2])[0]
+        return (last[0] + last[1] * found.paid, last[1] & found.alive, found.state), None
+
+    paid, alive, state = lax.scan(advance, tuple(today), jnp.arange(count or 0))[0]
+    last = Moment(first + (count or 0), 0.0, count is None, 1.0)
+    choices = range(traits.last.alternatives)
+    final = jnp.stack([act(contract, last, market.spot, state, x)[0].paid for x in choices])
+    return paid + alive * final.max()
+
+
+def size_of(contract: Contract, market: Market) -> _Scalar:
+    """What a tolerance is relative to: its own size, or else the most that it is seen to pay."""
+    own = contract.size(market.spot)
+    if not isinstance(contract, StateMachine) or contract.has_known_size:
+        return own
+    carries = market.carry(jnp.append(contract.times(), contract.maturity))
+    deviation = _USUAL_VOL * jnp.sqrt(lax.stop_gradient(contract.maturity))
+    parts = split(contract, market.spot)[0] if splits(contract) else [contract]
+    trials = [Trials.of(x, traits_of(x), market.spot, carries, deviation).paid for x in parts]
+    return jnp.where(own > 0, own, jnp.stack(trials).max())

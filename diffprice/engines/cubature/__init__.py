@@ -1,0 +1,1 @@
+"""Options on several lognormal prices at maturity, by integrating over normal factors."""

@@ -1,0 +1,303 @@
+"""Valuing any contract by its state machine, with derivatives that are unbiased to second order.
+
+The contract's form decides how:
+
+- If its cuts are levels of the price, by one-step survival.
+- If it has only kinks, by pathwise derivatives, with a likelihood ratio for the second ones.
+- Otherwise by likelihood ratios.
+
+The last two hold a path still while its law moves. A term of the contract that moves a cut has no
+density to carry it, so that derivative is made infinite rather than left wrong.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from diffprice.contracts.machine import Moment, StateMachine, act
+from diffprice.engines.montecarlo.derivatives import (
+    derivative_at,
+    likelihood_ratio,
+    pathwise_change,
+    vanishing,
+)
+from diffprice.engines.montecarlo.following import Rule, Terms
+from diffprice.engines.montecarlo.law import Law, Path, Period
+from diffprice.engines.montecarlo.methods import Method
+from diffprice.engines.montecarlo.parity import PROBES, Growth, Split, growth_of, powers
+from diffprice.engines.montecarlo.paths import Sample
+from diffprice.engines.montecarlo.returns import Returns, Table, Values
+from diffprice.engines.montecarlo.survival import by_survival, can_condition
+from diffprice.engines.montecarlo.timetable import Timetable
+from diffprice.engines.scripts.corridor import can_be_monitored
+from diffprice.engines.scripts.knocks import split, splits
+from diffprice.engines.scripts.traits import Variable, traits_of
+from diffprice.guards import is_built_in
+from diffprice.market import Market, same_time
+from diffprice.numerics.autodiff import without_curvature, without_slope
+
+# Log returns that differ by less than this between paths are the same but for the least variance.
+_SAME = 1e-9
+# A multiple of the spot that is beyond every level.
+_HIGH = 1e30
+_TIMES = {"maturity", "dates", "history"}
+
+
+def can_interpret(contract: StateMachine, assets: tuple[int, ...]) -> bool:
+    """Whether it takes a contract, for prices of this shape."""
+    if contract.is_opaque:
+        return True
+    traits = traits_of(contract, assets)
+    if contract.date_count() is None:
+        # The package's own running averages and extremes converge as the steps shrink.
+        accrues = is_built_in(type(contract)) and traits.has_random_state()
+        return accrues or (not assets and can_be_monitored(contract))
+    pairs = zip(traits.variables, traits.chosen, strict=True)
+    return all(x in (Variable.FLAG, Variable.COUNT) for x, chosen in pairs if chosen)
+
+
+class _Learnt(NamedTuple):
+    baselines: Array | None = None
+    rule: Rule | None = None
+    scales: Any = None
+    """1 if no cut moves when the spot and the whole path are scaled together."""
+    growth: Growth | None = None
+
+
+class Interpreter(Method):
+    """For any state machine."""
+
+    def split(self, option: Any, sample: Sample, market: Market, learnt: Any) -> tuple[Split, Any]:
+        table, (parts, weights) = Timetable.of(option, sample, market), self._parts(option, market)
+        found = [self._part(part, table, market, learnt[i], i > 0) for i, part in enumerate(parts)]
+        if len(parts) == 1:
+            return found[0]
+        weighted = (
+            jax.tree.map(lambda x, w=weight: w * x, own._replace(whole=own.whole * ratio))
+            for weight, (own, ratio) in zip(weights, found, strict=True)
+        )
+        return jax.tree.map(jnp.add, *weighted), 1.0
+
+    def growth(self, option: Any, market: Market, learnt: Any) -> Growth:
+        parts, weights = self._parts(option, market)
+        each = [
+            _far_form(part, market)[1] if own.growth is None else own.growth
+            for part, own in zip(parts, learnt, strict=True)
+        ]
+        return jnp.max(jnp.stack(each) * (weights != 0)[:, None, None], axis=0)
+
+    def lessons(self, contract: Any) -> int:
+        if contract.is_opaque:
+            return 1
+        traits = traits_of(contract, self.setting.assets)
+        simple = self._conditions(contract) and not self.setting.assets
+        return (
+            2
+            if traits.has_choices()
+            else int(not simple or bool(traits.variables) > splits(contract))
+        )
+
+    def learn(self, option: Any, sample: Sample, market: Market) -> list[_Learnt]:
+        table = Timetable.of(option, sample, market)
+        return [self._learn(part, table, sample, market) for part in self._parts(option, market)[0]]
+
+    def unlearnt(self, contract: Any) -> list[_Learnt]:
+        return [_Learnt()] * (1 + (not self.setting.assets and splits(contract)))
+
+    def is_pathwise(self, contract: Any) -> bool:
+        return not self._jumps(contract)
+
+    def _parts(self, option: StateMachine, market: Market) -> tuple[list[Any], Array]:
+        if self.setting.assets or not splits(option):
+            return [option], jnp.ones(1)
+        return split(option, market.spot)
+
+    def _conditions(self, contract: StateMachine) -> bool:
+        setting = self.setting
+        if contract.is_opaque or not setting.has_density or (setting.local and setting.assets):
+            return False
+        return can_condition(traits_of(contract, setting.assets))
+
+    def _jumps(self, contract: StateMachine) -> bool:
+        if contract.is_opaque:
+            return True
+        traits = traits_of(contract, self.setting.assets)
+        # The bridge makes a barrier continuous in the path.
+        bridged = contract.date_count() is None and traits.may_end and self.setting.bridges
+        jumps = traits.last.jumps[len(traits.date.jumps) if bridged else 0 :]
+        return any(jumps) or traits.last.has_other_jumps
+
+    def _learn(
+        self, part: StateMachine, table: Timetable, sample: Sample, market: Market
+    ) -> _Learnt:
+        learnt, conditions = _Learnt(), self._conditions(part)
+        traits = None if part.is_opaque else traits_of(part, self.setting.assets)
+        if conditions and traits and not traits.variables and not self.setting.assets:
+            return learnt
+        terms, path = _terms(part, table, market), table.law.draw(table.normals)
+        if conditions:
+            learnt = learnt._replace(baselines=by_survival(part, table, market, None).baselines)
+        elif traits and traits.has_choices():
+            learnt = learnt._replace(rule=terms.fit_rule(path, table.variance, sample.weight))
+        path, variance = jax.tree.map(lambda x: x[..., :PROBES], (path, table.variance))
+        bridged = part.date_count() is None and traits and traits.may_end
+        if traits and not (conditions or bridged or learnt.rule or traits.last.has_other_jumps):
+
+            def results(factor: Array) -> Values:
+                scaled = terms._replace(
+                    spot=factor * terms.spot, offset=terms.offset + jnp.log(factor)
+                )
+                return scaled.follow(path, variance, None).results
+
+            each = lax.map(results, jnp.array([1.0, 2.0, 0.5]))
+            learnt = learnt._replace(scales=1.0 * jnp.all(each == each[:1]))
+
+        def paid(prices: Table) -> Values:
+            return terms.follow(path._replace(logs=jnp.log(prices)), variance, learnt.rule).value
+
+        whole = powers(paid, jnp.zeros(path.logs.shape[:2]), jnp.exp(path.logs))[0]
+        return learnt._replace(growth=jnp.stack([whole, whole]))
+
+    def _part(
+        self,
+        part: StateMachine,
+        table: Timetable,
+        market: Market,
+        learnt: _Learnt,
+        at_maturity: bool,
+    ) -> tuple[Split, Any]:
+        if self._conditions(part):
+            if at_maturity:
+                table = _to_maturity(table)
+            walk = by_survival(part, table, market, learnt.baselines, not at_maturity)
+            if learnt.growth is not None:
+                return Split.without_forwards(walk.value), 1.0
+            slope = _far_form(part, market)[0]
+            return Split(
+                walk.value, slope * walk.stopped, slope * market.forward(part.maturity)
+            ), 1.0
+
+        scales = 0.0 if learnt.scales is None else learnt.scales
+        offset = scales * (table.law.start - lax.stop_gradient(table.law.start))
+        law, terms = table.law._replace(offset=offset), _terms(part, table, market, offset)
+        fixed, rest = lax.stop_gradient(law), (lax.stop_gradient(table.variance), learnt.rule)
+        normals, jumps = table.normals, self._jumps(part)
+        path = law.held(fixed, normals).drawn if jumps else fixed.draw(normals)
+        value = terms.follow(path, *rest).value
+        inputs = terms, law, scales, lax.stop_gradient(path), rest
+        value += vanishing(lambda *x: _unknown(jumps, *x), value.shape, *inputs)
+        if jumps:
+            value += unknown_without_density(table._replace(law=law))
+            return Split.without_forwards(value), likelihood_ratio(law, normals)
+        # Where a term and the law both move, the likelihood ratio carries the law's part.
+        value += (likelihood_ratio(law, normals) - 1) * (value - lax.stop_gradient(value))
+        still = lax.stop_gradient(terms), *rest
+        if learnt.rule is None:
+            return Split.without_forwards(value + pathwise_change(_value, still, law, normals)), 1.0
+        change = vanishing(_change_under_rule, value.shape, still, law, normals)
+        return Split.without_forwards(value + change), 1.0
+
+
+def _terms(part: StateMachine, table: Timetable, market: Market, offset: Any = None) -> Terms:
+    offset = table.law.offset if offset is None else offset
+    return Terms(part, market.spot, table.rows, 1 / market.discount(part.maturity), offset)
+
+
+def _value(inputs: tuple[Terms, Table, Rule | None], path: Path) -> Values:
+    return inputs[0].follow(path, *inputs[1:]).value
+
+
+def _change_under_rule(inputs: Any, law: Law, normals: Table) -> Values:
+    """At the best rule, moving it has no first-order effect, so each path keeps its choices.
+
+    The rule does not depend on the spot. So the spot moves first, by the midpoint rule, and the
+    derivative to all else is taken from there.
+    """
+    fixed = lax.stop_gradient(law)
+    middle, moved = (
+        fixed._replace(start=fixed.start + share * (law.start - fixed.start))
+        for share in (0.5, 1.0)
+    )
+    return sum(
+        derivative_at(lambda path: _value(inputs, path), at, ends, normals)
+        for at, ends in ((middle, (fixed, moved)), (moved, (moved, law)))
+    )  # pyright: ignore[reportReturnType]
+
+
+def _unknown(jumps: bool, terms: Terms, law: Law, scales: Any, path: Path, rest: Any) -> Values:
+    """0, with an infinite value for each derivative that held paths cannot give."""
+    fixed = lax.stop_gradient(terms)
+    spot = jnp.where(scales > 0, fixed.spot, terms.spot)
+    found = terms._replace(spot=spot, offset=fixed.offset).follow(path, *rest)
+    unknown = without_curvature(found.kinks - lax.stop_gradient(found.kinks))
+    if jumps:
+        unknown += without_slope(found.jumps)
+    if terms.contract.is_opaque:
+        names = set(terms.contract.field_shapes()) - _TIMES
+        unknown += sum(without_slope(getattr(terms.contract, name)).sum() for name in sorted(names))
+        unknown += without_slope(jnp.where(terms.rows.is_today[0], spot, 0.0)).sum()
+    if rest[1] is not None:  # The other second derivatives need the rule's own response.
+        others = jax.tree.leaves(
+            (law.rows, law.root, law.model, terms.contract, terms.rows.discount)
+        )
+        unknown += sum(without_curvature(jnp.sum(x - lax.stop_gradient(x))) for x in others)
+    return unknown
+
+
+def unknown_without_density(table: Timetable) -> Values:
+    """0, with no derivative to the first mean if the first return has no density.
+
+    A likelihood ratio would then multiply the noise of all else by 1e12. With no other noise, as
+    at a maturity of 0, it is a harmless finite difference.
+    """
+
+    def unknown(law: Law, normals: Table) -> Values:
+        logs, periods = lax.stop_gradient(law).along(normals)
+        noisy, opens = jnp.ptp(logs, axis=-1).max() > _SAME, law.opens[:, None, None] > 0
+        certain = noisy & opens & Returns(*periods[:2], law.root).is_certain()
+        moved = (law.start - law.offset)[None, :, None] + law.along(normals)[1].mean
+        return without_slope(jnp.where(certain, moved, 0.0)).sum(axis=(0, 1))
+
+    return vanishing(unknown, table.normals.shape[-1:], table.law, table.normals)
+
+
+def _to_maturity(table: Timetable) -> Timetable:
+    """One period for all, for a payoff at maturity alone.
+
+    Half of the variance is drawn, so that the value moves with that of the knock-out beside it.
+    """
+    law, normals = table.law, table.normals
+    if isinstance(law.rows, Period):
+        mean, deviation, diffusion = law.rows
+        drawn = jnp.sum(mean + 0.5**0.5 * deviation * normals, axis=0)
+        only = Period(drawn, jnp.sqrt(0.5 * jnp.sum(deviation**2, axis=0)), diffusion[-1])
+    else:
+        logs, periods = law.along(normals)
+        own = periods.deviation[-1] * normals[-1]
+        only = Period(logs[-1] - own - law.start[:, None], *(x[-1] for x in periods[1:]))
+    rows, times, normals, variance = jax.tree.map(
+        lambda x: x[-1:], (table.rows, table.times, normals, table.variance)
+    )
+    law = law._replace(rows=jax.tree.map(lambda x: x[None], only))
+    return Timetable(rows, times, law, normals, variance)
+
+
+def _far_form(part: StateMachine, market: Market) -> tuple[Array, Growth]:
+    """For a contract with no state on one asset: the forwards that it holds, and its growth."""
+    part, spot = lax.stop_gradient((part, market.spot))
+
+    def at(moment: Moment) -> tuple[Array, Array]:
+        def paid(price: Array) -> tuple[Array, Array]:
+            return act(part, moment, price, None)[0][:2]
+
+        return jax.jvp(paid, (_HIGH * spot,), (jnp.ones(()),), has_aux=True)[1:]
+
+    count = part.date_count()
+    slopes, alive = jax.vmap(lambda index: at(Moment(index)))(jnp.arange(count or 1))
+    due = same_time(part.times()[-1], part.maturity) if count else count is None
+    last = at(Moment((count or 0) - 1 * due, 0.0, due, 1.0))[0]
+    held = jnp.where(alive.all() & (market.cash is None), last, 0.0)
+    return held, growth_of((slopes != 0).any() | (last != 0), (slopes != 0).any() | (last != held))

@@ -1,0 +1,142 @@
+"""The law of the log prices on a contract's dates, one period at a time.
+
+If returns are scale invariant, each period's normal law is known before the path is. With a
+leverage function or cash dividends it depends on where the period starts. All of its steps but the
+last then count as its mean, and the last step's noise as its own.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.engines.montecarlo.returns import LEAST_VARIANCE, Held, Returns, Table, correlated
+from diffprice.numerics.logarithm import log
+
+_Row = Float[Array, "assets paths"]
+
+# A price that has fallen to this share of the spot counts as absorbed at 0.
+_ABSORBED = 1e-12
+# A step's variance is at most this. Near 0, a constant elasticity would overflow.
+_MOST_VARIANCE = 4.0
+
+
+class Period(NamedTuple):
+    """A normal law of log returns."""
+
+    mean: Array
+    deviation: Array
+    diffusion: Array
+    """The variance between jumps, for Brownian bridges."""
+
+
+class Steps(NamedTuple):
+    """The steps of each period, before leverage. The leading axes are for dates and steps."""
+
+    moves: Period
+    normals: Float[Array, "dates steps assets paths"]
+    carries: Float[Array, "dates steps assets 1"]
+    times: Float[Array, "dates steps"]
+    """At which the leverage is read."""
+    scales: Float[Array, "dates steps"]
+    """Factors of the leverage, for what it does between those times."""
+    drops: Float[Array, "dates steps"] | None
+    """The cash paid as each step starts."""
+
+
+class Path(NamedTuple):
+    """The log prices, less the law's `offset`, and each period's variance between jumps."""
+
+    logs: Table
+    diffusion: Table
+
+
+class Law(NamedTuple):
+    """For one market."""
+
+    start: Float[Array, " assets"]
+    rows: Period | Steps
+    root: Float[Array, "assets assets"]
+    model: Any
+    """Has the leverage function, if there is one."""
+    begins_today: Float[Array, " dates"]
+    opens: Float[Array, " dates"]
+    """1 for the first period that has any length, whose density takes a move of the spot."""
+    offset: Float[Array, " assets"]
+    """0, with the derivatives by which a held path moves all the same."""
+
+    @classmethod
+    def of(cls, spot: Array, times: Array, rows: Any, root: Array, model: Any = None) -> "Law":
+        """For periods that end at these times."""
+        start = jnp.log(jnp.reshape(spot, -1))
+        begins = 1.0 * (jnp.append(0.0, times[:-1]) == 0)
+        return cls(start, rows, root, model, begins, begins * (times > 0), jnp.zeros(len(start)))
+
+    def period(self, start: _Row, row: Any) -> Period:
+        """One period's law, from the log prices at its start and its row of `rows`."""
+        if isinstance(row, Period):
+            return row
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def advance(state: tuple[_Row, _Row], step: Steps) -> tuple[tuple[_Row, _Row], None]:
+            law = self._step(state[0], step)
+            moved = (
+                state[0] + law.mean + law.deviation * correlated(self.root, step.normals[None])[0]
+            )
+            return (moved, state[1] + law.diffusion), None
+
+        state = start, jnp.zeros_like(start)
+        if len(row.times) > 1:
+            state = lax.scan(advance, state, jax.tree.map(lambda x: x[:-1], row))[0]
+        last = self._step(state[0], jax.tree.map(lambda x: x[-1], row))
+        return Period(state[0] - start + last.mean, last.deviation, state[1] + last.diffusion)
+
+    def along(self, normals: Table) -> tuple[Table, Period]:
+        """The log prices for these normals, and each period's law on the way."""
+
+        def advance(logs: _Row, inputs: tuple[Any, _Row]) -> tuple[_Row, Any]:
+            law = self.period(logs, inputs[0])
+            logs += law.mean + law.deviation * correlated(self.root, inputs[1][None])[0]
+            return logs, (logs, None if isinstance(self.rows, Period) else law)
+
+        first = jnp.broadcast_to(self.start[:, None], normals.shape[1:])
+        logs, periods = lax.scan(advance, first, (self.rows, normals))[1]
+        return logs, self.rows if periods is None else periods  # pyright: ignore[reportReturnType]
+
+    def draw(self, normals: Table) -> Path:
+        """The path for these normals."""
+        logs, periods = self.along(normals)
+        return Path(logs - self.offset[None, :, None], periods.diffusion)
+
+    def held(self, fixed: "Law", normals: Table) -> Held:
+        """How this law comes to the path that the fixed one draws."""
+        logs, before = fixed.along(normals)
+        periods, moved = self.rows, (self.start - fixed.start)[None, :, None]
+        offset = self.offset[None, :, None]
+        if isinstance(periods, Steps):
+            first = jnp.broadcast_to(fixed.start[None, :, None], logs[:1].shape)
+            shift = jnp.where(fixed.begins_today[:, None, None] > 0, moved, offset)
+            periods = jax.vmap(self.period)(jnp.concatenate([first, logs[:-1]]) + shift, periods)
+        mean = periods.mean + fixed.opens[:, None, None] * (moved - offset)
+        returns = Returns(mean, periods.deviation, self.root)
+        found = returns.held(Returns(before.mean, before.deviation, fixed.root), normals)
+        return found._replace(drawn=Path(logs, periods.diffusion))
+
+    def _step(self, logs: _Row, step: Steps) -> Period:
+        (mean, deviation, diffusion), floor = step.moves, lax.stop_gradient(self.start)[:, None]
+        floor, drop = _ABSORBED * jnp.exp(floor), 0.0
+        prices = jnp.exp(logs)
+        if step.drops is not None:
+            prices = jnp.where(prices - step.drops > floor, prices - step.drops, floor)
+            drop = jnp.where(step.drops == 0, -step.drops / prices, log(prices) - logs)
+        if self.model is not None:
+            prices = jnp.where(prices > floor, prices, floor)
+            leverage = self.model.leverage(prices, step.times) * step.scales
+            most = lax.stop_gradient(jnp.sqrt(_MOST_VARIANCE / (diffusion + LEAST_VARIANCE)))
+            leverage = jnp.where(leverage < most, leverage, most)
+            mean = leverage * (mean + 0.5 * (1 - leverage) * diffusion)
+            diffusion, deviation = leverage**2 * diffusion, leverage * deviation
+            deviation = jnp.sqrt(deviation**2 + LEAST_VARIANCE)
+        return Period(mean + step.carries + drop, deviation, diffusion)

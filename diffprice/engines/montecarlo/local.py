@@ -1,0 +1,130 @@
+"""Simulating a price whose steps depend on its level, through a leverage function or cash."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from diffprice.engines.montecarlo.law import Law, Period, Steps
+from diffprice.engines.montecarlo.paths import Grid, Sample, simulate_chunk
+from diffprice.engines.montecarlo.returns import Returns
+from diffprice.engines.montecarlo.sampling import Plan
+from diffprice.market import CashDividends, Market, same_time
+from diffprice.models.base import Model
+from diffprice.models.capabilities.stepping import LeveragedModel, SteppedModel
+
+_Knots = Float[Array, "groups steps+1"]
+
+# A function of time is averaged over this many samples in each step.
+_SHARES = (np.arange(256) + 0.5) / 256
+
+
+def is_local(model: Model, market: Market) -> bool:
+    """Whether a step depends on the price."""
+    return isinstance(model, LeveragedModel) or market.cash is not None
+
+
+class LocalGrid(NamedTuple):
+    """The steps between a grid's dates, and all that the paths have in common on them."""
+
+    dates: Float[Array, " dates"]
+    ends: Float[Array, " steps"]
+    market: Market
+    shared: Steps
+    """With no moves or normals yet."""
+
+    @classmethod
+    def of(cls, model: SteppedModel, market: Market, grid: Grid) -> "LocalGrid":
+        """For one market."""
+        count = len(grid.times)
+        # Continuous monitoring has one group of steps, and dates have a group each.
+        ends, steps = (
+            (grid.times[-1:], count) if grid.is_continuous else (grid.times, grid.substeps)
+        )
+        begins = jnp.append(0.0, ends[:-1])[:, None]
+        knots = begins + (ends[:, None] - begins) * np.linspace(0, 1, steps + 1)[None]
+        knots = knots.at[:, -1].set(ends)
+        if isinstance(model, LeveragedModel):
+            # The leverage may jump in time, so a derivative to a date moves no step but its own.
+            inner = (np.arange(steps + 1) % steps > 0)[None] & (ends[:, None] > begins)
+            knots = jnp.where(inner, lax.stop_gradient(knots), knots)
+        first, last = knots[:, :-1].reshape(count, -1), knots[:, 1:].reshape(count, -1)
+        carries = jnp.diff(market.carry(jnp.append(0.0, last)[:, None]), axis=0)
+        middles = lax.stop_gradient(0.5 * (first + last))
+        shared = Steps(
+            None,  # pyright: ignore[reportArgumentType]
+            None,  # pyright: ignore[reportArgumentType]
+            carries.reshape(*last.shape, -1, 1),
+            middles,
+            _scales(model, *lax.stop_gradient((market, first, last))),
+            market.cash and _drops(market.cash, market, knots).reshape(last.shape),
+        )
+        return cls(last[:, -1], last.ravel(), market, shared)
+
+    def simulate(
+        self,
+        model: Any,
+        grid: Grid,
+        plan: Plan,
+        key: PRNGKeyArray,
+        chunk: Int[Array, ""],
+        least_jumps: float,
+    ) -> Sample:
+        """One chunk."""
+        steps = Grid(self.ends, 1, (grid.merged[0] * grid.merged[1], 1))
+        fine = simulate_chunk(model, steps, plan, key, chunk, least_jumps)
+        moves, normals, variance = jax.tree.map(
+            lambda x: x.reshape(*self.shared.times.shape, *x.shape[1:]),
+            (Period(*fine.returns[:2], fine.diffusion), fine.normals, fine.variance),
+        )
+        rows, spot = self.shared._replace(moves=moves, normals=normals), self.market.spot
+        leveraged = model if isinstance(model, LeveragedModel) else None
+        law = Law.of(spot, self.dates, rows, fine.returns.root, leveraged)
+        logs, periods = law.along(normals[:, -1])
+        variance = variance[:, -1]
+        if leveraged is not None:
+            variance *= jax.vmap(leveraged.leverage)(jnp.exp(logs), self.dates) ** 2
+        mean = periods.mean - Sample.forward_returns(self.market, self.dates)
+        returns = Returns(mean, periods.deviation, law.root)
+        return Sample(
+            self.dates, returns, normals[:, -1], periods.diffusion, variance, fine.weight, law
+        )
+
+
+def _scales(model: Model, market: Market, first: Array, last: Array) -> Array:
+    """The leverage's root mean square over each step, at the forward, over its value midway."""
+    if not isinstance(model, LeveragedModel) or model.declares_all_breaks():
+        return jnp.ones(first.shape)
+
+    def scale(begin: Array, end: Array) -> Array:
+        times = begin + (end - begin) * np.append(0.5, _SHARES)
+        level = jnp.reshape(market.spot * jnp.exp(market.carry(times[0])), (-1, 1))
+        squares = jax.vmap(lambda time: model.leverage(level, time).ravel()[0] ** 2)(times) + 1e-30
+        return jnp.sqrt(squares[1:].mean() / squares[0])
+
+    return jax.vmap(scale)(first.ravel(), last.ravel()).reshape(first.shape)
+
+
+def _drops(cash: CashDividends, market: Market, knots: _Knots) -> Float[Array, "groups steps"]:
+    """Each dividend is shared between the starts of two steps of its group, linearly in its time.
+
+    That keeps the forward exact, and the error is of second order in the step (Bos and Vandermark
+    2002). In a group's last step the line goes on beyond the two, as the date sees the whole drop.
+    """
+    starts, steps = knots[:, :-1], knots.shape[1] - 1
+
+    def one(time: Array, amount: Array, is_paid: Array) -> Array:
+        reached = (time <= knots[:, -1]) | same_time(time, knots[:, -1])
+        group = jnp.argmax(reached)
+        own = starts[group]
+        place = jnp.clip(jnp.sum(own < time) - 1, 0, max(steps - 2, 0))
+        gap = own[jnp.minimum(place + 1, steps - 1)] - own[place]
+        later = jnp.where(gap > 0, (time - own[place]) / jnp.where(gap > 0, gap, 1.0), 0.0)
+        shares = (1 - later) * (np.arange(steps) == place) + later * (np.arange(steps) == place + 1)
+        worth = amount * jnp.exp(market.carry(own) - market.carry(time))
+        return jnp.zeros(starts.shape).at[group].set(jnp.where(is_paid, shares * worth, 0.0))
+
+    return jax.vmap(one)(cash.times, cash.amounts, cash.paid_by(knots[-1, -1])).sum(axis=0)

@@ -1,0 +1,122 @@
+"""One simulation of options on the same dates: its chunks, and the estimates that they give."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from diffprice.contracts.base import Contract
+from diffprice.engines.base import Status
+from diffprice.engines.batching import Rows
+from diffprice.engines.montecarlo.choice import Candidates, telling_dates
+from diffprice.engines.montecarlo.estimator import Estimator, Fitted
+from diffprice.engines.montecarlo.local import LocalGrid
+from diffprice.engines.montecarlo.paths import Grid, Sample, simulate_chunk
+from diffprice.engines.montecarlo.sampling import Plan
+from diffprice.engines.montecarlo.streaming import over_chunks
+from diffprice.engines.montecarlo.tails import Summary, Tails, block_maxima, tail_index
+from diffprice.market import Market
+
+# Jumps are drawn on about this share of paths at least, so that a tiny rate has a derivative.
+_LEAST_JUMPS = 0.05
+# Paths for a mere baseline, and for fitting an exercise rule or a control.
+_PILOTS = 512, 2**16
+
+
+class Simulated(NamedTuple):
+    """What the paths say of some options, with a first axis of chunks, or of parts for `growth`."""
+
+    chunks: tuple[Array, Array, Summary]
+    """The means of the two estimates, their largest values, and the underlying's own."""
+    growth: Array
+
+
+class Run(NamedTuple):
+    """An engine's settings, applied to one model and one set of dates."""
+
+    engine: Any
+    model: Any
+    grid: Grid
+    local: LocalGrid | None
+    """The steps between the dates, if they depend on the price."""
+    plan: Plan
+
+    def sample(self, key: PRNGKeyArray, chunk: Array, least_jumps: float = _LEAST_JUMPS) -> Sample:
+        """One chunk, as it is drawn."""
+        if self.local is not None:
+            return self.local.simulate(self.model, self.grid, self.plan, key, chunk, least_jumps)
+        return simulate_chunk(self.model, self.grid, self.plan, key, chunk, least_jumps)
+
+    def adjusted(self, sample: Sample) -> Sample:
+        """With the shift and the martingale correction, if they were asked for."""
+        sample = sample if self.engine.shift is None else sample.shifted(self.engine.shift)
+        return sample.made_fair() if self.engine.martingale else sample
+
+    def simulated(
+        self, estimator: Estimator, rows: Rows, index: Any = 0, parts: int = 1
+    ) -> Simulated:
+        """One of some equal parts of the chunks."""
+        plan, (count,), fitted = self.plan, rows.shape, self._fitted(estimator, rows)
+        dates = telling_dates(rows.parts[0], len(self.grid.times))
+        share = math.ceil(plan.chunks / parts)
+
+        def one_chunk(chunk: Array) -> tuple[Array, Array, Summary]:
+            drawn = self.sample(self.engine.stream(0), index * share + chunk)
+            sample = self.adjusted(drawn)
+            values = rows.map(
+                lambda option, market, own: estimator.values(option, sample, market, own), fitted
+            )
+            means = values.reshape(count, 2, plan.slices, -1).mean(axis=-1)
+            blocks = plan.blocks()
+            return means, block_maxima(values, blocks), Summary.of(drawn, dates, blocks)
+
+        growth = rows.map(lambda *x: estimator.method.growth(*x[:2], x[2].learnt), fitted)
+        return Simulated(over_chunks(one_chunk, share, self.engine.devices), growth[None])
+
+    def replicates(
+        self, estimator: Estimator, contract: Contract, simulated: Simulated
+    ) -> tuple[Float[Array, "options groups"], Int[Array, " options"]]:
+        """Independent estimates for each option, and its status."""
+        engine, plan, growth = self.engine, self.plan, simulated.growth[0]
+        count, dates = len(growth), telling_dates(contract, len(self.grid.times))
+        means, maxima, summary = jax.tree.map(lambda x: x[: plan.chunks], simulated.chunks)
+        means = means.reshape(-1, plan.run, count, 2, plan.slices).mean(axis=1)
+        both = means.transpose(1, 2, 0, 3).reshape(count, 2, -1)
+        if estimator.method.is_bounded(contract) and not engine.martingale:
+            return both[:, 0], jnp.full(count, Status.OK.value)
+
+        times = self.grid.times[np.array(dates)]
+        tails = Tails.of(self.model, times, summary, plan.chunks * plan.size)
+        if engine.shift is not None:  # The shifted paths may reach what the drawn ones miss.
+            tails = tails._replace(falls_short=jnp.zeros_like(tails.falls_short))
+        candidates = Candidates(both, lax.stop_gradient(growth), tail_index(maxima)[0], tails)
+        status = candidates.status(contract, engine.martingale)
+        # A shift makes the weights heavy where a put pays, and the correction moves a put's mean.
+        if self.model.is_martingale and engine.shift is None and not engine.martingale:
+            return candidates.better(status)
+        return both[:, 0], status[:, 0]
+
+    def _fitted(self, estimator: Estimator, rows: Rows) -> Fitted:
+        """What each option learns from separate paths, with no derivatives."""
+        zeros, contract = jnp.zeros((*rows.shape, 2)), rows.parts[0]
+        weighted = self.model.noises() != (len(self.model.factors()), 0)
+        lessons = max(estimator.method.lessons(contract), weighted, 2 * bool(estimator.polynomials))
+        if not lessons:
+            return Fitted(zeros, estimator.method.unlearnt(contract))
+        model, times, local, polynomials, parts, columns = lax.stop_gradient(
+            (self.model, self.grid.times, self.local, estimator.polynomials, *rows[:2])
+        )
+        plan = Plan("pseudo", "steps", False, 1, min(self.engine.paths, _PILOTS[lessons - 1]), 1, 1)
+        pilot = Run(self.engine, model, self.grid._replace(times=times), local, plan)
+        sample = self.adjusted(pilot.sample(self.engine.stream(1), jnp.array(0)))
+
+        def fit(option: Contract, market: Market, _: Array) -> Fitted:
+            return estimator._replace(polynomials=polynomials).fit(option, sample, market)
+
+        fitted = Rows(parts, columns, rows.shape).map(fit, zeros, side_by_side=1)
+        # Shifted paths that pay nothing have the largest weights, which a baseline would wake.
+        return fitted if self.engine.shift is None else fitted._replace(baseline=zeros)

@@ -1,0 +1,175 @@
+"""Methods for exact types of contract, which have less noise than the interpreter or run sooner."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.contracts.asian import Asian
+from diffprice.contracts.capabilities import TerminalPayoff
+from diffprice.contracts.exercise import Bermudan
+from diffprice.contracts.lookback import Lookback
+from diffprice.contracts.multi_asset import AllAbove
+from diffprice.contracts.paths import PathPayoff
+from diffprice.engines.montecarlo import conditioning, duality
+from diffprice.engines.montecarlo.derivatives import by_slopes, likelihood_ratio
+from diffprice.engines.montecarlo.interpreter import unknown_without_density
+from diffprice.engines.montecarlo.law import Path
+from diffprice.engines.montecarlo.methods import Method, Setting
+from diffprice.engines.montecarlo.parity import (
+    PROBES,
+    Growth,
+    Split,
+    far_coefficients,
+    growth_of,
+    probe,
+)
+from diffprice.engines.montecarlo.paths import Sample
+from diffprice.engines.montecarlo.timetable import Timetable
+from diffprice.market import Market
+from diffprice.numerics.autodiff import without_curvature, without_slope
+
+
+class Terminal(Method):
+    """Black's formula for the last period."""
+
+    def split(self, option: Any, sample: Sample, market: Market, learnt: None) -> tuple[Split, Any]:
+        share, stationary = self.setting.share, self.setting.stationary
+        return conditioning.terminal(option, sample, market, share, stationary), 1.0
+
+    def growth(self, option: TerminalPayoff, market: Market, learnt: None) -> Growth:
+        factors = far_coefficients(option)
+        whole = jnp.where(factors != 0, np.arange(len(factors)), 0).max()
+        rest = jnp.where(whole > 1, whole, 0)
+        if option.starts_at() is None:
+            return growth_of(whole, rest)
+        # Even the put is a multiple of the price then.
+        return growth_of(jnp.maximum(whole, 1), jnp.maximum(rest, int(not self.setting.stationary)))
+
+    def is_bounded(self, contract: TerminalPayoff) -> bool:
+        legs = contract.legs()
+        return contract.starts_at() is None and legs.tilts == (0,) and not legs.power
+
+
+class _Average(Method):
+    def split(self, option: Any, sample: Sample, market: Market, learnt: None) -> tuple[Split, Any]:
+        return conditioning.asian(option, sample, market), 1.0
+
+    def growth(self, option: Asian, market: Market, learnt: None) -> Growth:
+        degree = option.share_to_come() * (1.0 if option.weights is None else option.weights.sum())
+        rest = option.call * option.geometric * degree
+        return growth_of(jnp.where(option.geometric > 0.5, rest, option.call), rest)
+
+    def is_pathwise(self, contract: Asian) -> bool:
+        return True
+
+
+class _Extreme(Method):
+    def split(self, option: Any, sample: Sample, market: Market, learnt: None) -> tuple[Split, Any]:
+        dates = option.date_count() or (None if self.setting.bridges else len(sample.times))
+        return conditioning.lookback(option, sample, market, dates), 1.0
+
+    def growth(self, option: Lookback, market: Market, learnt: None) -> Growth:
+        return growth_of((option.side() > 0) | (option.call > 0.5), option.side() > 0)
+
+
+class _Digitals(Method):
+    def split(self, option: Any, sample: Sample, market: Market, learnt: None) -> tuple[Split, Any]:
+        return Split.without_forwards(conditioning.all_above(option, sample, market)), 1.0
+
+    def growth(self, option: AllAbove, market: Market, learnt: None) -> Growth:
+        return growth_of(0.0, 0.0)
+
+    def is_bounded(self, contract: AllAbove) -> bool:
+        return True
+
+
+class _AnyFunction(Method):
+    """Calls a function on whole paths. It learns the forwards that it holds, and its growth."""
+
+    def split(self, option: Any, sample: Sample, market: Market, learnt: Any) -> tuple[Split, Any]:
+        table, slopes = Timetable.of(option, sample, market), learnt[0]
+
+        def payoff(terms: tuple[PathPayoff, Array], path: Path) -> Float[Array, "2 paths"]:
+            prices = jnp.exp(path.logs)
+            paid = jax.vmap(self._on_table(terms[0]), -1)(prices)
+            return jnp.stack([paid, jnp.tensordot(terms[1], prices, 2)])
+
+        # A price that is fixed today has no density, and what the function does with it is not known.
+        law, today = table.law, (table.times[0] == 0) & (table.times[-1] > 0)
+        moved = jnp.where(today, law.start - lax.stop_gradient(law.start), 0.0).sum()
+        if self.setting.pathwise:
+            both = by_slopes(payoff, (option, slopes), law, table.normals)
+            unknown, ratio = without_curvature(moved), 1.0
+        else:
+            both = payoff((option, slopes), lax.stop_gradient(law).draw(table.normals))
+            unknown = without_slope(moved) + unknown_without_density(table)
+            ratio = likelihood_ratio(law, table.normals)
+        exact = jnp.vdot(slopes, market.forward(sample.times[:, None]))
+        return Split(both[0] + unknown, both[1], exact), ratio
+
+    def growth(self, option: PathPayoff, market: Market, learnt: Any) -> Growth:
+        return learnt[1]
+
+    def lessons(self, contract: PathPayoff) -> int:
+        return 1
+
+    def learn(self, option: PathPayoff, sample: Sample, market: Market) -> Any:
+        prices = jnp.reshape(market.spot, (1, -1, 1)) * jnp.exp(sample.log_growth()[..., :PROBES])
+        forwards = market.forward(sample.times[:, None])
+        return lax.stop_gradient(probe(self._on_table(option), forwards, prices))
+
+    def is_pathwise(self, contract: PathPayoff) -> bool:
+        return self.setting.pathwise
+
+    def _on_table(self, option: PathPayoff) -> Callable[[Array], Array]:
+        """The payoff of a path that has an axis for the assets, even if there is only one."""
+
+        def payoff(path: Array) -> Array:
+            if option.history is not None:
+                path = jnp.concatenate([option.history[1:, 1:], path[: option.date_count()]])
+            return option.path_payoff(path if self.setting.assets else path[:, 0])
+
+        return payoff
+
+
+class UpperBound(Method):
+    """Of a Bermudan, in place of its price."""
+
+    def split(self, option: Any, sample: Sample, market: Market, learnt: Any) -> tuple[Split, Any]:
+        return Split.without_forwards(duality.dual_bound(option, sample, market, learnt)), 1.0
+
+    def growth(self, option: Bermudan, market: Market, learnt: Any) -> Growth:
+        return growth_of(option.call, option.call)
+
+    def lessons(self, contract: Bermudan) -> int:
+        return 2
+
+    def learn(self, option: Bermudan, sample: Sample, market: Market) -> Array:
+        return duality.fit_multiple(option, sample, market)
+
+
+def _scales(option: Any, setting: Setting) -> bool:
+    """Whether all its prices scale with the first return."""
+    return not setting.local and option.date_count() != 0
+
+
+_SHORTCUTS: tuple[tuple[type, Callable[[Any, Setting], bool], type[Method]], ...] = (
+    (TerminalPayoff, lambda *_: True, Terminal),
+    (Asian, lambda x, setting: _scales(x, setting) and x.strike is not None, _Average),
+    (Lookback, lambda x, s: _scales(x, s) or (x.dates is None and s.bridges), _Extreme),
+    (AllAbove, lambda x, setting: not setting.local and x.past_dates() is None, _Digitals),
+    (PathPayoff, lambda *_: True, _AnyFunction),
+)
+
+
+def shortcut_for(contract: Any, setting: Setting) -> Method | None:
+    """The one that fits, if any does."""
+    fitting = (
+        x for kind, fits, x in _SHORTCUTS if isinstance(contract, kind) and fits(contract, setting)
+    )
+    return next((method(setting) for method in fitting), None)

@@ -1,0 +1,92 @@
+"""Which times to simulate for a contract, and what happens at each."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffprice.contracts.machine import Moment, StateMachine, dates_passed
+from diffprice.engines.montecarlo.law import Law, Period
+from diffprice.engines.montecarlo.paths import Grid, Sample
+from diffprice.engines.montecarlo.returns import Table
+from diffprice.market import Market, same_time
+
+
+def grid_for(contract: StateMachine, steps: int, least: int = 1) -> Grid:
+    """For options on the same dates. Each period gets an equal share of the steps, or `least`."""
+    if (count := contract.date_count()) is None:
+        steps = max(steps, least)
+        return Grid(contract.maturity * (np.arange(1, steps + 1) / steps), 1, is_continuous=True)
+    times = contract.times() if count else jnp.reshape(contract.maturity, 1)
+    if _adds_maturity(contract):
+        due = _is_due(contract)
+        times = jnp.append(times, jnp.where(due, times[-1], contract.maturity))
+    return Grid(times, max(math.ceil(steps / max(count, 1)), least))
+
+
+def _adds_maturity(contract: StateMachine) -> bool:
+    """Whether it needs the price at maturity, which may come after its last date."""
+    return bool(contract.date_count()) and not contract.ends_on_last_date()
+
+
+def _is_due(contract: StateMachine) -> Bool[Array, ""]:
+    last = contract.times()[-1]
+    return (last > contract.maturity) | same_time(last, contract.maturity)
+
+
+class Row(NamedTuple):
+    """What is known of one simulated time."""
+
+    index: Array
+    period: Array
+    is_date: Array
+    is_today: Array
+    discount: Array
+    """The worth at maturity of 1 paid then."""
+
+    def moment(self) -> Moment:
+        """Before the last."""
+        return Moment(self.index, self.period, self.is_date)
+
+    def last_moment(self) -> Moment:
+        """The last, which `at_maturity` follows."""
+        return self.moment()._replace(deferral=1 / self.discount)
+
+
+class Timetable(NamedTuple):
+    """A sample's periods, in the order in which a contract meets them."""
+
+    rows: Row
+    times: Float[Array, " dates"]
+    law: Law
+    normals: Table
+    variance: Table
+
+    @classmethod
+    def of(cls, contract: StateMachine, sample: Sample, market: Market) -> "Timetable":
+        """From a sample that is in the market."""
+        times, count = sample.times, len(sample.times)
+        plain = Period(*sample.returns[:2], sample.diffusion)
+        law = sample.law or Law.of(market.spot, times, plain, sample.returns.root)
+        tables = law.rows, sample.normals, sample.variance
+        index, is_date = jnp.arange(count), jnp.full(count, contract.date_count() != 0)
+        if _adds_maturity(contract):
+            # If the last date is the maturity, the period of no length goes first. The date and the
+            # maturity then share a period, whose noise can smooth both.
+            due, order = _is_due(contract), np.append(np.arange(count - 2), [count - 1, count - 2])
+            tables = jax.tree.map(lambda x: x[jnp.where(due, order, index)], tables)
+            times = times.at[-2].set(jnp.where(due, jnp.append(0.0, times)[-3], times[-2]))
+            index, is_date = index.at[-1].add(-1 * due), is_date.at[-2:].set(jnp.stack([~due, due]))
+            law = Law.of(market.spot, times, tables[0], law.root, law.model)
+        discounts = market.discount(times) / market.discount(contract.maturity)
+        periods = jnp.diff(times, prepend=0.0)
+        rows = Row(dates_passed(contract) + index, periods, is_date, times == 0, discounts)
+        return cls(rows, times, law, *tables[1:])
+
+
+def split_last(tree: Any) -> tuple[Any, Any]:
+    """All rows but the last, and the last."""
+    return jax.tree.map(lambda x: x[:-1], tree), jax.tree.map(lambda x: x[-1], tree)

@@ -1,0 +1,1 @@
+"""What grids and simulation share in reading a contract's state machine."""

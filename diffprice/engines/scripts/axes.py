@@ -1,0 +1,191 @@
+"""A contract's state as axes, so that a backward pass can hold a value for each state."""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from diffprice.contracts.machine import (
+    Moment,
+    Price,
+    State,
+    StateMachine,
+    act,
+    dates_passed,
+    opening,
+)
+from diffprice.engines.scripts.traits import Traits, Variable
+from diffprice.numerics.nodes import even_neighbours
+
+_Taps = list[tuple[Any, Any]]
+"""Places on an axis, and their weights."""
+
+# Trial paths: ordinary ones, as many with this multiple of the volatility, and steady trends.
+_ORDINARY, _WILD, _TRENDS = 128, 2.0, np.linspace(-5, 5, 21)
+
+
+class Trials(NamedTuple):
+    """A contract on fixed paths, which show how far its state goes and how much it pays."""
+
+    states: list[Float[Array, "dates+1 paths"]]
+    """Each variable, before each date and before maturity."""
+    paid: Float[Array, " paths"]
+    """In all, without signs."""
+
+    @classmethod
+    def of(
+        cls, contract: StateMachine, traits: Traits, spot: Price, carries: Array, deviation: Array
+    ) -> "Trials":
+        """`carries` are those to each date and to maturity, and `deviation` is to maturity."""
+        contract, spot, carries, deviation = lax.stop_gradient((contract, spot, carries, deviation))
+        times = jnp.append(contract.times(), contract.maturity)
+        periods, generator = jnp.diff(times, prepend=0.0), np.random.default_rng(0)
+        shares = jnp.maximum(periods / (contract.maturity + 1e-300), 0.0)[:, None]
+        normals = generator.normal(size=(len(times), _ORDINARY // 2, *spot.shape)).T
+        normals = np.concatenate([normals, -normals, _WILD * normals, -_WILD * normals], axis=-2).T
+        own = (...,) + (None,) * spot.ndim
+        trends = jnp.broadcast_to(
+            (shares * _TRENDS[None])[own], (len(times), len(_TRENDS), *spot.shape)
+        )
+        moves = jnp.concatenate([jnp.sqrt(shares)[own] * normals, trends], axis=1)
+        prices = spot[None, None] * jnp.exp(
+            carries[:, None][own] + deviation * moves.cumsum(axis=0)
+        )
+        # Some paths never use a right, and some use every one.
+        eagerness = generator.uniform(-0.2, 1.2, moves.shape[1])
+        choices = generator.integers(1, max(traits.last.alternatives, 2), moves.shape[:2])
+        choices *= generator.uniform(size=choices.shape) < eagerness
+        first = dates_passed(contract)
+
+        def one(prices: Array, choices: Array) -> tuple[State, Array]:
+            def advance(state: State, row: tuple[Array, ...]) -> tuple[State, Any]:
+                found = act(contract, Moment(first + row[0], row[1]), row[2], state, row[3])[0]
+                return found.state, (state, found.paid)
+
+            rows = np.arange(len(times) - 1), periods[:-1], prices[:-1], choices[:-1]
+            state, (states, paid) = lax.scan(advance, opening(contract, spot).state, rows)
+            last = Moment(first + len(times) - 1, 0.0, contract.date_count() is None, 1.0)
+            final = act(contract, last, prices[-1], state, choices[-1])[0].paid
+            states = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), states, state)
+            return states, jnp.abs(paid).sum() + jnp.abs(final)
+
+        states, paid = jax.vmap(one, 1, (1, 0))(prices, choices)
+        return cls(jax.tree.leaves(states), paid)
+
+
+class _Axis(eqx.Module):
+    """Whole numbers, or one value."""
+
+    nodes: Float[Array, "dates+1 nodes"]
+
+    def taps(self, value: Array, date: Array) -> _Taps:
+        if (size := self.nodes.shape[1]) == 1:
+            return [(0, 1.0)]
+        return [(jnp.clip(value.astype(int) - self.nodes[0, 0].astype(int), 0, size - 1), 1.0)]
+
+
+class _Line(_Axis):
+    """The values at 0 and 1 give all others."""
+
+    def taps(self, value: Array, date: Array) -> _Taps:
+        return [(0, 1.0 - value), (1, 1.0 * value)]
+
+
+class _Levels(_Axis):
+    """Nodes that crowd where the variable usually is. Beyond them, values are straight."""
+
+    centre: Float[Array, " dates+1"]
+    core: Float[Array, " dates+1"]
+
+    @classmethod
+    def of(cls, trials: Float[Array, "dates+1 paths"], size: int) -> "_Levels":
+        centre, spread = trials[:, :_ORDINARY].mean(axis=1), trials[:, :_ORDINARY].std(axis=1)
+        least = 0.1 * spread.max() + 1e-4 * jnp.ptp(trials) + 1e-6 * jnp.abs(centre) + 1e-12
+        core = 2 * jnp.maximum(spread, least)
+        ends = jnp.stack([trials.min(axis=1) - least, trials.max(axis=1) + least], axis=1)
+        low, high = jnp.arcsinh((ends - centre[:, None]) / core[:, None]).T
+        angles = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, size)[None]
+        return cls(centre[:, None] + core[:, None] * jnp.sinh(angles), centre, core)
+
+    def taps(self, value: Array, date: Array) -> _Taps:
+        nodes = self.nodes[date]
+        near = jnp.where(value < nodes[0], nodes[0], jnp.where(value > nodes[-1], nodes[-1], value))
+        low, high, own = (
+            jnp.arcsinh((x - self.centre[date]) / self.core[date])
+            for x in (nodes[0], nodes[-1], near)
+        )
+        first, weights = even_neighbours((own - low) / (high - low), len(nodes))
+        below = jnp.where(value < near, value - near, 0.0) / (nodes[1] - nodes[0])
+        above = jnp.where(value > near, value - near, 0.0) / (nodes[-1] - nodes[-2])
+        beyond = -below, below, -above, above
+        return [(first + i, weights[i] + beyond[i]) for i in range(4)]
+
+
+class States(eqx.Module):
+    """Every combination of the axes' nodes, along one axis."""
+
+    axes: list[_Axis]
+    structure: Any = eqx.field(static=True)
+    fits: Array
+    """Whether every count that the trials reached has a node."""
+
+    @classmethod
+    def of(
+        cls,
+        contract: StateMachine,
+        variables: tuple[Variable, ...],
+        today: State,
+        trials: Trials | None,
+        levels: int = 0,
+        previous: Array | None = None,
+    ) -> "States":
+        """`levels` nodes carry a continuous variable. `previous` stands for the last date's price."""
+        (leaves, structure), rows = jax.tree.flatten(today), (contract.date_count() or 0) + 1
+        counts = jax.tree.leaves(contract.state_counts()) or [dates_passed(contract) + rows] * 99
+        axes, fits = [], jnp.ones((), bool)
+        for place, (variable, leaf) in enumerate(zip(variables, leaves, strict=True)):
+            if variable is Variable.LEVEL and trials is not None:
+                axes.append(_Levels.of(trials.states[place], levels))
+                continue
+            if variable is Variable.PREVIOUS and previous is not None:
+                axes.append(_Axis(jnp.append(leaf, previous)[:, None]))
+                continue
+            nodes = leaf[None] if variable is Variable.FIXED else jnp.arange(2).astype(leaf.dtype)
+            if variable is Variable.COUNT and contract.state_counts():
+                nodes = jnp.arange(counts[place], dtype=leaf.dtype)
+            elif variable is Variable.COUNT and trials is not None:
+                least, most = trials.states[place].min(), trials.states[place].max()
+                first = jnp.where(least < leaf, jnp.minimum(most + 1 - counts[place], least), least)
+                nodes = (first + jnp.arange(counts[place])).astype(leaf.dtype)
+                fits &= most - least < counts[place]
+            kind = _Line if variable is Variable.AFFINE else _Axis
+            axes.append(kind(jnp.broadcast_to(nodes, (rows, *nodes.shape))))
+        return cls(axes, structure, fits)
+
+    def size(self) -> int:
+        """How many states there are."""
+        return math.prod(axis.nodes.shape[1] for axis in self.axes)
+
+    def before(self, date: Int[Array, ""] | int) -> State:
+        """All states, stacked, before one of the dates that are left."""
+        places = np.indices([axis.nodes.shape[1] for axis in self.axes]).reshape(-1, self.size())
+        pairs = zip(self.axes, places, strict=True)
+        return self.structure.unflatten([axis.nodes[date][place] for axis, place in pairs])
+
+    def read(self, table: Float[Array, " states *rest"], state: State, date: Any) -> Array:
+        """The entry for one state, in a table for the states before a date."""
+        pairs = zip(self.axes, jax.tree.leaves(state), strict=True)
+        total = jnp.zeros(())
+        for taps in itertools.product(*(axis.taps(value, date) for axis, value in pairs)):
+            place = 0
+            for axis, (own, _) in zip(self.axes, taps, strict=True):
+                place = place * axis.nodes.shape[1] + own
+            total += functools.reduce(jnp.multiply, (x for _, x in taps), 1.0) * table[place]
+        return total

@@ -1,0 +1,87 @@
+"""Continuous monitoring: the barriers around the spot, and exercise between them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from diffprice.contracts.machine import Moment, StateMachine, act
+from diffprice.engines.scripts.knocks import splits, stays_knocked
+from diffprice.engines.scripts.pieces import FAR, all_pieces
+from diffprice.engines.scripts.traits import Traits, traits_of
+
+_Scalar = Float[Array, ""]
+
+_SIDES = np.array([-1.0, 1.0])
+# A price is this share away from a barrier when it must be on one side of it.
+_MARGIN = 1e-12
+
+
+class Corridor(NamedTuple):
+    """Where a contract with no state lives."""
+
+    levels: Float[Array, "2"]
+    """A barrier that it does not have is out of reach."""
+    rebates: Float[Array, "2"]
+    """Paid on touching each."""
+    is_over: Bool[Array, ""]
+    """Whether today's spot ends it."""
+    paid_today: _Scalar
+
+    @classmethod
+    def of(cls, contract: StateMachine, spot: _Scalar) -> "Corridor":
+        """From the pieces on which `on_date` ends it."""
+        fixed = lax.stop_gradient(spot)
+        pieces, low, high = all_pieces(contract, traits_of(contract), Moment(0), (fixed, None, 0))
+        ends = ~pieces.outcome.alive & (high > low)
+        distances = jnp.stack(
+            [jnp.where(ends & (high <= 0), -high, FAR), jnp.where(ends & (low >= 0), low, FAR)]
+        )
+        nearest = jnp.argmin(distances, axis=1)
+        distance, rebates = distances[np.arange(2), nearest], pieces.outcome.paid[nearest]
+        rebates = jnp.where(distance < FAR, rebates, 0.0)
+        today = act(contract, Moment(0), spot, None)[0]
+        paid = jnp.where(today.alive, rebates[jnp.argmin(distance)], today.paid)
+        is_over = ~today.alive | (distance.min() == 0)
+        return cls(fixed * jnp.exp(_SIDES * distance), rebates, is_over, paid)
+
+    def inside(self, prices: Array) -> Array:
+        """The nearest prices that do not end it."""
+        low, high = self.levels * (1 - _SIDES * _MARGIN)
+        return jnp.where(prices < low, low, jnp.where(prices > high, high, prices))
+
+
+def exercise_value(contract: StateMachine, prices: Float[Array, "*shape"]) -> Array:
+    """What the holder can take at prices inside the corridor."""
+    found = jax.vmap(lambda price: act(contract, Moment(0), price, None, 1)[0].paid)(prices.ravel())
+    return found.reshape(prices.shape)
+
+
+def has_corridor(traits: Traits) -> bool:
+    """Whether a contract's form suits `Corridor`, once it has been split if it has a flag."""
+    barriers = not traits.may_end or traits.date.has_thresholds
+    simple = traits.date.alternatives == traits.last.alternatives <= 2
+    return not traits.variables and barriers and simple and not traits.date.has_other_jumps
+
+
+def can_be_monitored(contract: StateMachine) -> bool:
+    """Whether that holds for a contract that is continuously monitored."""
+    traits = traits_of(contract)
+    if splits(contract):
+        traits = traits._replace(variables=(), may_end=True)
+    return has_corridor(traits)
+
+
+def is_consistent(contract: StateMachine, spot: _Scalar) -> Bool[Array, ""]:
+    """Whether it pays only once, a fixed amount, when touched, and whether exercise ends it."""
+    knocks, traits = splits(contract), traits_of(contract)
+    state = jnp.array(False) if knocks else None
+    pieces, low, high = all_pieces(contract, traits, Moment(0), (spot, state, 0))
+    ends = pieces.outcome.state if knocks else ~pieces.outcome.alive
+    holds = jnp.all((low == high) | ((pieces.slope == 0) & (ends | (pieces.outcome.paid == 0))))
+    if traits.has_choices():
+        return holds & ~act(contract, Moment(0), spot, None, 1)[0].alive
+    return holds & stays_knocked(contract, spot) if knocks else holds

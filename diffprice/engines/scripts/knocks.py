@@ -1,0 +1,88 @@
+"""In-out parity, for any contract whose state is one flag that a barrier raises.
+
+If nothing happens between the knock and maturity, the contract is what it pays once knocked, plus
+the difference that the knock makes, which is a knock-out. Neither part has a state.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffprice.contracts.date import Date
+from diffprice.contracts.machine import Moment, Price, StateMachine, opening
+from diffprice.engines.scripts.pieces import all_pieces
+from diffprice.engines.scripts.traits import Variable, traits_of
+from diffprice.fields import unchecked
+
+
+class Part(StateMachine):
+    """Pays a weighted sum of a contract's two payoffs at maturity, and may end at its knock."""
+
+    whole: StateMachine
+    weights: Float[Array, "2"]
+    """Of the payoff with the flag lowered, and raised."""
+    knocks_out: Float[Array, ""]
+
+    @property
+    def maturity(self) -> Array:
+        return self.whole.maturity
+
+    def date_count(self) -> int | None:
+        return self.whole.date_count()
+
+    def times(self) -> Float[Array, " dates"]:
+        return self.whole.times()
+
+    def ends_on_last_date(self) -> bool:
+        return self.whole.ends_on_last_date()
+
+    def past_dates(self) -> Any:
+        return self.whole.past_dates()
+
+    def on_date(self, date: Date, state: None) -> None:
+        own = date.fresh()
+        raised = self.whole.on_date(own, jnp.array(False))
+        date.pay(self.knocks_out * own.paid)
+        date.end((self.knocks_out > 0.5) & raised)
+
+    def at_maturity(self, date: Date, state: None) -> None:
+        def paid(flag: Array) -> Array:
+            self.whole.at_maturity(own := date.fresh(), flag)
+            return own.paid
+
+        date.pay(jnp.sum(self.weights * jax.vmap(paid)(np.array([False, True]))))
+
+
+def splits(contract: StateMachine) -> bool:
+    """Whether engines price it in two parts."""
+    if contract.knocks or contract.is_opaque or contract.date_count() is not None:
+        return contract.knocks
+    traits = traits_of(contract)
+    is_flag = traits.variables == (Variable.FLAG,) and traits.are_scalars
+    return is_flag and not traits.may_end and not traits.has_choices()
+
+
+def split(contract: StateMachine, spot: Price) -> tuple[list[Part], Float[Array, "2"]]:
+    """The knock-out and the payoff once knocked, and their weights. One that is not needed has 0."""
+    last = _once_knocked(contract, spot, Moment(0, 0.0, False, 1.0))[0]
+    matters = 1.0 * jnp.any((last.outcome.paid != 0) | (last.slope != 0))
+    terms = (jnp.stack([1.0, -matters]), 1.0), (jnp.array([0.0, 1.0]), 0.0)
+    parts = [
+        unchecked(Part, whole=contract, weights=weights, knocks_out=jnp.asarray(ends))
+        for weights, ends in terms
+    ]
+    return parts, jnp.stack([1.0 - opening(contract, spot).state, matters])
+
+
+def stays_knocked(contract: StateMachine, spot: Price) -> Bool[Array, ""]:
+    """Whether nothing happens on a date once the flag is raised, as `split` supposes."""
+    pieces, low, high = _once_knocked(contract, spot, Moment(0))
+    quiet = pieces.outcome.state & (pieces.outcome.paid == 0) & (pieces.slope == 0)
+    return jnp.all(quiet | (low == high))
+
+
+def _once_knocked(contract: StateMachine, spot: Price, moment: Moment) -> Any:
+    return all_pieces(contract, traits_of(contract), moment, (spot, jnp.array(True), 0))

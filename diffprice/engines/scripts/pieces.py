@@ -1,0 +1,141 @@
+"""A date's outcome on each range of prices where it is smooth.
+
+With `k` cuts there are `2**k` pieces, one for each set of outcomes, and most are empty. A piece's
+range is the intersection of one side of each cut, so cuts that coincide leave no gap or overlap.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffprice.contracts.machine import Moment, Outcome, Price, State, StateMachine
+from diffprice.engines.scripts.traits import PRICE, Traits, traced
+from diffprice.numerics.logarithm import log
+from diffprice.numerics.piecewise import Cut, Piecewise, Value
+
+FAR = 100.0
+"""A change in the log price that never happens."""
+
+_Scalar = Float[Array, ""]
+
+
+class Side(NamedTuple):
+    """The prices on one side of a level, which is given as a log ratio to the price in hand."""
+
+    level: _Scalar
+    is_above: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, gap: Array, slope: Array, positive: Any) -> "Side":
+        """Where a gap is positive, or is not, if it is affine with this slope to the log price."""
+        ratio = 1 - gap / jnp.where(slope == 0, 1.0, slope)
+        inside = (ratio > np.exp(-FAR)) & (ratio < np.exp(FAR))
+        level = jnp.where(inside, log(jnp.where(inside, ratio, 1.0)), jnp.sign(ratio - 1) * FAR)
+        return cls(level, (slope > 0) == positive)
+
+    def unless(self, is_certain: Any, holds: Any) -> "Side":
+        """All prices or none, where the outcome is certain."""
+        level = jnp.where(is_certain, -FAR, self.level)
+        return Side(level, jnp.where(is_certain, holds, self.is_above))
+
+
+class Piece(NamedTuple):
+    """The outcome with the cuts' results given, as if the price were in its range."""
+
+    outcome: Outcome
+    slope: _Scalar
+    """Of what is paid, to the log price."""
+    sides: list[Side]
+    holds: list[Array]
+    """For each cut, whether the price in hand is on this piece's side."""
+    gaps: list[tuple[_Scalar, _Scalar]]
+    """Each cut's, and its slope to the log price."""
+
+    def certain(self, where: Sequence[Any]) -> "Piece":
+        """With some cuts decided at the price in hand, whatever the price may become."""
+        triples = zip(self.sides, where, self.holds, strict=True)
+        return self._replace(sides=[side.unless(*rest) for side, *rest in triples])
+
+    def range(self, measure: Callable[[Array], Array] = lambda x: x) -> tuple[Array, Array]:
+        """Its ends, after an increasing function. They are equal if it is empty."""
+        return intersection(self.sides, measure(jnp.array(-FAR)), measure(jnp.array(FAR)), measure)
+
+
+def intersection(
+    sides: Sequence[Side], low: Array, high: Array, measure: Callable[[Array], Array] = lambda x: x
+) -> tuple[Array, Array]:
+    """What is left of a range. At a tie, `maximum` shares a derivative between the two levels."""
+    for side in sides:
+        end = measure(side.level)
+        low = jnp.where(side.is_above, jnp.maximum(low, end), low)
+        high = jnp.where(side.is_above, high, jnp.minimum(high, end))
+    return low, jnp.maximum(low, high)
+
+
+def with_cuts(
+    contract: StateMachine,
+    traits: Traits,
+    moment: Moment,
+    inputs: tuple[Price, State, Any],
+    results: Sequence[Array] | None = None,
+) -> tuple[Outcome, list[Cut]]:
+    """A date's outcome for a price, a state and a choice, and its cuts, which may be decided."""
+    run = Piecewise(traits.random, PRICE, results)
+    found = traced(contract, moment, inputs, run)[0]
+    return jax.tree.map(lambda x: x.array, found, is_leaf=lambda x: isinstance(x, Value)), run.cuts
+
+
+def piece_at(
+    contract: StateMachine,
+    traits: Traits,
+    moment: Moment,
+    inputs: tuple[Price, State, Any],
+    results: Sequence[Array],
+) -> Piece:
+    """One piece, seen from a price. Its range is exact if the gaps are affine in the price."""
+
+    def at(price: Price) -> tuple[Any, Any]:
+        found, cuts = with_cuts(contract, traits, moment, (price, *inputs[1:]), results)
+        return (found.paid, [cut.gap for cut in cuts]), (found, [cut.outcome for cut in cuts])
+
+    (_, gaps), (slope, slopes), (found, own) = jax.jvp(at, inputs[:1], inputs[:1], has_aux=True)
+    holds = [first == second for first, second in zip(own, results, strict=True)]
+    sides = map(Side.of, gaps, slopes, results)
+    piece = Piece(found, slope, list(sides), holds, list(zip(gaps, slopes, strict=True)))
+    return piece.certain([x == 0 for x in slopes])
+
+
+def over_pieces(function: Callable[[list[Array]], Any], cuts: int) -> Any:
+    """Stack `function(results)` for every set of the cuts' results.
+
+    Each cut has a `vmap` of its own, so what does not depend on its result is not repeated.
+    """
+
+    def given(results: list[Array]) -> Any:
+        if len(results) == cuts:
+            return function(results)
+        return jax.vmap(lambda result: given([*results, result]))(np.array([False, True]))
+
+    return jax.tree.map(lambda x: x.reshape(2**cuts, *x.shape[cuts:]), given([]))
+
+
+def all_pieces(
+    contract: StateMachine, traits: Traits, moment: Moment, inputs: tuple[Price, State, Any]
+) -> tuple[Piece, Float[Array, " pieces"], Float[Array, " pieces"]]:
+    """Every piece, stacked, and the ends of their ranges."""
+
+    def one(results: list[Array]) -> Any:
+        piece = piece_at(contract, traits, moment, inputs, results)
+        return piece, *piece.range()
+
+    return over_pieces(one, len(traits.form(moment).jumps))
+
+
+def all_of(conditions: Sequence[Any]) -> Any:
+    """Whether each of a list holds."""
+    return functools.reduce(jnp.logical_and, conditions, jnp.ones((), bool))
