@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -11,13 +12,15 @@ from jaxtyping import Array, Float, Int
 
 from diffprice.books.problem import Problem, Verb
 from diffprice.contracts.base import Contract
-from diffprice.engines.base import Engine, standard_error
+from diffprice.engines.base import Engine, Part, standard_error
 from diffprice.fields import check_count
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
 from diffprice.pricing import answer, solve
 
 _Options = Float[Array, "*options"]
+
+_FEW_SHIFTS = 5
 
 
 class Greeks(eqx.Module):
@@ -125,39 +128,104 @@ class _Shifts(NamedTuple):
         )
 
 
-def _derivatives(problem: Problem, shifts: _Shifts) -> tuple[_Shifts, tuple[Array, Array]]:
-    """Of independent estimates along the first axis, or of the price; then those and the status."""
+class _Derivatives(NamedTuple):
+    """An array and its derivatives, whose own axes come last."""
 
-    def estimates(shifts: _Shifts) -> tuple[Array, tuple[Array, Array]]:
-        result = solve(shifts.applied(problem))
-        each = result.value[..., None] if result.replicates is None else result.replicates
-        value = jnp.moveaxis(each * jnp.where(result.ok, 1.0, jnp.nan)[..., None], -1, 0)
-        return value, (value, result.status)
+    value: Array
+    first: _Shifts
+    second: tuple[Array, Array, Array] | None
+    """To the spot twice, to the spot and the volatility, and to the volatility twice."""
 
-    return jax.jacfwd(estimates, has_aux=True)(shifts)
+    @classmethod
+    def of(
+        cls, function: Callable[[_Shifts], tuple[Array, Any]], problem: Problem, order: int
+    ) -> tuple["_Derivatives", Any]:
+        """Of a function that returns an array, and something else that is passed on."""
+        none = _Shifts.none(problem.model)
+
+        def first_order(shifts: _Shifts, names: tuple[str, ...]) -> tuple[_Shifts, Array, Any]:
+            def moved(own: dict[str, Any]) -> tuple[Array, Any]:
+                return (found := function(shifts._replace(**own)))[0], found
+
+            own = {name: getattr(shifts, name) for name in names}
+            first, found = jax.jacfwd(moved, has_aux=True)(own)
+            return shifts._replace(**first), *found
+
+        if order == 1:
+            first, value, rest = first_order(none, _Shifts._fields)
+            return cls(value, first, None), rest
+
+        # A second pass for the other shifts spares their second derivatives, but takes compiling.
+        others = sum(x.size for x in jax.tree.leaves(none[2:]))
+        apart = problem.engine.runs_long and others > _FEW_SHIFTS
+        inner = _Shifts._fields[: 2 if apart else None]
+
+        def delta_and_vega(spot: Array, vol: Array) -> tuple[Any, Any]:
+            found = first_order(none._replace(spot=spot, vol=vol), inner)
+            return (found[0].spot, found[0].vol), found
+
+        ((gamma, vanna), (_, volga)), (first, value, rest) = jax.jacfwd(
+            delta_and_vega, (0, 1), has_aux=True
+        )(none.spot, none.vol)
+        if apart:
+            first = first_order(none, _Shifts._fields[2:])[0]._replace(
+                spot=first.spot, vol=first.vol
+            )
+        return cls(value, first, (gamma, vanna, volga)), rest
+
+    def through(self, function: Callable[[Array], tuple[Array, Any]]) -> tuple["_Derivatives", Any]:
+        """Those of a function of the array that is linear near it."""
+        value, linear, rest = jax.linearize(function, self.value, has_aux=True)
+
+        def mapped(derivative: Array) -> Array:
+            found = jax.vmap(linear, -1, -1)(derivative.reshape(*self.value.shape, -1))
+            return found.reshape(value.shape + derivative.shape[self.value.ndim :])
+
+        return _Derivatives(value, *jax.tree.map(mapped, self[1:])), rest
 
 
-@functools.partial(Verb, heavy=True)
+def _estimates(problem: Problem) -> tuple[Array, Int[Array, "*options"]]:
+    """Independent ones along the first axis, or the price alone; and the status."""
+    result = solve(problem)
+    each = result.value[..., None] if result.replicates is None else result.replicates
+    return jnp.moveaxis(each * jnp.where(result.ok, 1.0, jnp.nan)[..., None], -1, 0), result.status
+
+
+def _greeks(problem: Problem, order: int) -> tuple[Greeks, Int[Array, "*options"]]:
+    if isinstance(problem.prepared, Part):  # The derivatives were taken a part on each core.
+        parts, rest = problem.prepared
+        found, status = parts.through(
+            lambda x: _estimates(problem._replace(prepared=Part(x, rest)))
+        )
+    else:
+        found, status = _Derivatives.of(lambda x: _estimates(x.applied(problem)), problem, order)
+    value, first, second = found
+    unknown = jnp.full(first.spot.shape + first.spot.shape[value.ndim :], jnp.nan)
+    return _summarised(problem.model, value, first, second or (unknown,) * 3), status
+
+
+def _part(problem: Problem, index: Array, count: int, order: int) -> Part:
+    return Part(*_Derivatives.of(lambda x: x.applied(problem).part(index, count), problem, order))
+
+
+def _first_part(problem: Problem, index: Array, count: int) -> Part:
+    return _part(problem, index, count, 1)
+
+
+def _second_part(problem: Problem, index: Array, count: int) -> Part:
+    return _part(problem, index, count, 2)
+
+
+@functools.partial(Verb, heavy=True, part=_first_part)
 @jax.jit
 def _first_order(problem: Problem) -> tuple[Greeks, Int[Array, "*options"]]:
-    first, (value, status) = _derivatives(problem, _Shifts.none(problem.model))
-    unknown = jnp.full(first.spot.shape + first.spot.shape[value.ndim :], jnp.nan)
-    return _summarised(problem.model, value, first, (unknown,) * 3), status
+    return _greeks(problem, 1)
 
 
-@functools.partial(Verb, heavy=True)
+@functools.partial(Verb, heavy=True, part=_second_part)
 @jax.jit
 def _second_order(problem: Problem) -> tuple[Greeks, Int[Array, "*options"]]:
-    none = _Shifts.none(problem.model)
-
-    def delta_and_vega(spot: Array, vol: Array) -> tuple[Any, Any]:
-        first, rest = _derivatives(problem, none._replace(spot=spot, vol=vol))
-        return (first.spot, first.vol), (first, *rest)
-
-    ((gamma, vanna), (_, volga)), (first, value, status) = jax.jacfwd(
-        delta_and_vega, (0, 1), has_aux=True
-    )(none.spot, none.vol)
-    return _summarised(problem.model, value, first, (gamma, vanna, volga)), status
+    return _greeks(problem, 2)
 
 
 def _summarised(model: Model, value: Array, first: _Shifts, second: tuple[Array, ...]) -> Greeks:

@@ -51,7 +51,7 @@ def in_blocks(verb: Verb[Any], problem: Problem, more: tuple[Any, ...], flat: _F
 
     def arguments(places: Any) -> tuple[Any, ...]:
         shared, table = book.numbers(places, capacity)
-        if plan.blocks.parts and not verb.heavy:
+        if plan.blocks.parts and (verb.part or not verb.heavy):
             return shared, table, _in_parts(plan, shared, table)
         if not plan.blocks.by_maturity:
             return shared, table, None
@@ -94,7 +94,7 @@ def _in_parts(plan: Plan, shared: np.ndarray, table: np.ndarray) -> Any:
     """The work on a block that its engine can divide, with a part on each core."""
     count = min(plan.blocks.parts, stream_count())
     calls = [(shared, table, np.array(index)) for index in range(count)]
-    key, form = (plan.form, table.shape), dataclasses.replace(plan.form, verb=None)
+    key, form = (plan.form, table.shape), dataclasses.replace(plan.form, verb=plan.form.verb.part)
     program = _one_part.loaded(key) or _one_part.load(key, (), *calls[0], form=form, count=count)
     parts = zip(*in_streams(program, calls), strict=True)
     return program.structure.unflatten(map(np.concatenate, parts))
@@ -111,7 +111,7 @@ def _one_part(
 ) -> Any:
     contract, model, market, engine, _ = form.restore(shared, table)[0]
     market = coverage(type(engine), contract, model, market)[0]
-    return engine.part(contract, model, market, index, count)
+    return (form.verb or Problem.part)(Problem(contract, model, market, engine), index, count)
 
 
 def _plan(

@@ -29,7 +29,7 @@ class Form:
     """All that a block's program depends on, but for its capacity."""
 
     verb: Any
-    """A `Verb`, or `None` for work that all verbs have in common."""
+    """A `Verb`, or for a part of its work the function, or `None` if all verbs share it."""
     structure: Any
     """Of the contract, model, market and engine, and the verb's further arguments."""
     shapes: tuple[_Shape, ...]

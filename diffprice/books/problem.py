@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from jaxtyping import Array, Int
 
 from diffprice.contracts.base import Contract
-from diffprice.engines.base import Engine
+from diffprice.engines.base import Engine, Part
 from diffprice.fields import broadcast_shape
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
@@ -28,6 +28,8 @@ class Verb(Generic[Answer]):
     """Whether it takes derivatives, and so costs many prices."""
     shares_work: bool = True
     """Whether options still share work inside it, as they would in a price."""
+    part: Callable[..., Part] | None = None
+    """If it is heavy, what it needs in place of `Problem.part`."""
 
     def __call__(self, problem: "Problem", *more: Array) -> tuple[Answer, Int[Array, "*options"]]:
         return self.function(problem, *more)
@@ -50,6 +52,10 @@ class Problem(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         """Of the book."""
         return broadcast_shape({k: v for x in self.varying() for k, v in x.field_shapes().items()})
+
+    def part(self, index: Array, count: int) -> Part:
+        """One of some parts of the engine's work."""
+        return self.engine.part(*self[:3], index, count)
 
     def with_host_work(self) -> "Problem":
         """With `prepared` filled in."""

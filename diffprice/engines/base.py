@@ -132,6 +132,15 @@ class Blocks(NamedTuple):
         return cls(set(contract.field_shapes()) - _DATES, (), markets, capacities)
 
 
+class Part(NamedTuple):
+    """Some of a block's work, with first axes along which the parts are joined."""
+
+    estimates: Any
+    """An array in which the prices are linear."""
+    rest: Any
+    """All that has no derivatives."""
+
+
 class Engine(Checked, Generic[ContractType, ModelType]):
     """A numerical method and its settings."""
 
@@ -140,6 +149,9 @@ class Engine(Checked, Generic[ContractType, ModelType]):
 
     small_steps: ClassVar[bool] = False
     """Whether it loops over small arrays, however many options there are."""
+
+    runs_long: ClassVar[bool] = False
+    """Whether its programs are worth more compiling to save running time."""
 
     presumed: ClassVar[bool] = True
     """Whether it can be the default where `covers` turns on values that are being traced."""
@@ -182,8 +194,8 @@ class Engine(Checked, Generic[ContractType, ModelType]):
 
     def part(
         self, contract: ContractType, model: ModelType, market: Market, index: Array, count: int
-    ) -> Any:
-        """One of `count` parts of a block's work. Joined on axis 0, they are its `prepared`."""
+    ) -> Part:
+        """One of `count` parts of a block's work. Joined, they are its `prepared`."""
         raise NotImplementedError
 
     def shares_work(self, contract: ContractType) -> bool:

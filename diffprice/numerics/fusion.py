@@ -3,11 +3,14 @@
 It fuses cheap operations into every loop that uses their result, however many they are.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Inexact
 
 _Numbers = Inexact[Array, "*shape"]
@@ -39,3 +42,29 @@ def stored_with_slopes(x: _Numbers) -> _Numbers:
 
 
 stored_with_slopes.defjvp(lambda x, slope: (stored_with_slopes(*x), stored_with_slopes(*slope)))
+
+
+def with_stored_partials(function: Callable[..., Array]) -> Callable[..., Array]:
+    """An elementwise function whose value and partial derivatives are each computed once.
+
+    A derivative in any direction is then a short sum, where XLA would repeat the whole function.
+    The arguments have one shape.
+    """
+    wrapped = jax.custom_jvp(lambda *arguments: _kept(function(*arguments)))
+
+    def partial(place: int) -> Callable[..., Array]:
+        def derivative(*arguments: Array) -> Array:
+            def of_one(x: Array) -> Array:
+                return function(*arguments[:place], x, *arguments[place + 1 :])
+
+            return jax.jvp(of_one, (arguments[place],), (jnp.ones_like(arguments[place]),))[1]
+
+        return with_stored_partials(derivative)
+
+    def jvp(arguments: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        moving = [(i, x) for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
+        terms = (partial(place)(*arguments) * tangent for place, tangent in moving)
+        return wrapped(*arguments), functools.reduce(jnp.add, terms)
+
+    wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped

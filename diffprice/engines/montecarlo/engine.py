@@ -18,7 +18,7 @@ from diffprice.contracts.machine import StateMachine
 from diffprice.contracts.schedule import Scheduled
 from diffprice.contracts.scripted import Scripted
 from diffprice.contracts.vanilla import European
-from diffprice.engines.base import Blocks, Engine, Result, invert_prices
+from diffprice.engines.base import Blocks, Engine, Part, Result, invert_prices
 from diffprice.engines.batching import (
     Layout,
     Rows,
@@ -28,13 +28,12 @@ from diffprice.engines.batching import (
     sort_maturities,
 )
 from diffprice.engines.montecarlo.control import PolynomialControl, Polynomials
-from diffprice.engines.montecarlo.derivatives import first_order_only, refusing_derivatives
 from diffprice.engines.montecarlo.estimator import Estimator
 from diffprice.engines.montecarlo.interpreter import Interpreter, can_interpret
 from diffprice.engines.montecarlo.local import LocalGrid, is_local
 from diffprice.engines.montecarlo.methods import Method, Setting
 from diffprice.engines.montecarlo.paths import Grid
-from diffprice.engines.montecarlo.run import Run, Simulated
+from diffprice.engines.montecarlo.run import Run
 from diffprice.engines.montecarlo.sampling import Construction, Plan, Sampler, fewest_chunks
 from diffprice.engines.montecarlo.shortcuts import UpperBound, shortcut_for
 from diffprice.engines.montecarlo.timetable import grid_for
@@ -80,6 +79,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
 
     nested: ClassVar[dict[str, Any]] = {"shift": type(None)}
     side_by_side: ClassVar[int | None] = 1
+    runs_long: ClassVar[bool] = True
 
     key: Numbers = field(NON_NEGATIVE, ndim=1)
     paths: int = eqx.field(default=100_000, static=True)
@@ -152,7 +152,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
 
     def part(
         self, contract: Any, model: SteppedModel, market: Market, index: Array, count: int
-    ) -> Simulated:
+    ) -> Part:
         run, estimator = self._set_up(contract, model, market)
         return run.simulated(estimator, _rows(contract, model, market)[0], index, count)
 
@@ -177,15 +177,13 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
             run, estimator = self._set_up(own.parts[0], model, market)
             return run.replicates(estimator, own.parts[0], run.simulated(estimator, own))
 
-        if isinstance(prepared, Simulated):
+        if isinstance(prepared, Part):
             run, estimator = self._set_up(contract, model, market)
             found, status = run.replicates(estimator, contract, prepared)
         else:
             maturities = jnp.broadcast_to(contract.maturity, shape).ravel()
             layout = Layout(shape, contract.maturity.shape, prepared)
             found, status = by_expiry(one_expiry, (rows.columns, maturities), layout)
-        if not model.has_own_noise:
-            found = _pathwise_only(found, self._method(contract, model, market), contract, model)
         result = Result.of_replicates(found.reshape(*shape, -1))
         result = dataclasses.replace(result, status=status.reshape(shape))
         if not isinstance(contract, Scripted) or contract.date_count() is not None:
@@ -253,19 +251,6 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
 def _assets(model: Model) -> tuple[int, ...]:
     """The shape of a price."""
     return (model.assets(),) if isinstance(model, MultiAssetModel) else ()
-
-
-def _pathwise_only(replicates: Array, method: Method, contract: Contract, model: Model) -> Array:
-    """For a model with no density, which leaves first derivatives of continuous payoffs."""
-    if method.is_pathwise(contract):
-        return first_order_only(replicates)
-    return refusing_derivatives(
-        replicates,
-        f"{type(model).__name__} is only a step, with no density for likelihood ratios, so "
-        f"this {type(contract).__name__} has a price and no derivatives. For first "
-        "derivatives, pass MonteCarlo(key, pathwise=True) and a PathPayoff that has no jumps. "
-        "Write a digital as a narrow call spread.",
-    )
 
 
 def _rows(contract: Contract, model: Model, market: Market) -> tuple[Rows, tuple[int, ...]]:

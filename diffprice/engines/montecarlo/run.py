@@ -10,29 +10,24 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from diffprice.contracts.base import Contract
-from diffprice.engines.base import Status
+from diffprice.engines.base import Part, Status
 from diffprice.engines.batching import Rows
 from diffprice.engines.montecarlo.choice import Candidates, telling_dates
+from diffprice.engines.montecarlo.derivatives import first_order_only, refusing_derivatives
 from diffprice.engines.montecarlo.estimator import Estimator, Fitted
 from diffprice.engines.montecarlo.local import LocalGrid
+from diffprice.engines.montecarlo.methods import Method
 from diffprice.engines.montecarlo.paths import Grid, Sample, simulate_chunk
 from diffprice.engines.montecarlo.sampling import Plan
 from diffprice.engines.montecarlo.streaming import over_chunks
 from diffprice.engines.montecarlo.tails import Summary, Tails, block_maxima, tail_index
 from diffprice.market import Market
+from diffprice.models.base import Model
 
 # Jumps are drawn on about this share of paths at least, so that a tiny rate has a derivative.
 _LEAST_JUMPS = 0.05
 # Paths for a mere baseline, and for fitting an exercise rule or a control.
 _PILOTS = 512, 2**16
-
-
-class Simulated(NamedTuple):
-    """What the paths say of some options, with a first axis of chunks, or of parts for `growth`."""
-
-    chunks: tuple[Array, Array, Summary]
-    """The means of the two estimates, their largest values, and the underlying's own."""
-    growth: Array
 
 
 class Run(NamedTuple):
@@ -56,10 +51,8 @@ class Run(NamedTuple):
         sample = sample if self.engine.shift is None else sample.shifted(self.engine.shift)
         return sample.made_fair() if self.engine.martingale else sample
 
-    def simulated(
-        self, estimator: Estimator, rows: Rows, index: Any = 0, parts: int = 1
-    ) -> Simulated:
-        """One of some equal parts of the chunks."""
+    def simulated(self, estimator: Estimator, rows: Rows, index: Any = 0, parts: int = 1) -> Part:
+        """One of some equal parts of the chunks: the means of both estimates, and their tails."""
         plan, (count,), fitted = self.plan, rows.shape, self._fitted(estimator, rows)
         dates = telling_dates(rows.parts[0], len(self.grid.times))
         share = math.ceil(plan.chunks / parts)
@@ -75,15 +68,20 @@ class Run(NamedTuple):
             return means, block_maxima(values, blocks), Summary.of(drawn, dates, blocks)
 
         growth = rows.map(lambda *x: estimator.method.growth(*x[:2], x[2].learnt), fitted)
-        return Simulated(over_chunks(one_chunk, share, self.engine.devices), growth[None])
+        means, *tails = over_chunks(one_chunk, share, self.engine.devices)
+        if not self.model.has_own_noise:
+            means = _pathwise_only(means, estimator.method, rows.parts[0], self.model)
+        return Part(means, (*tails, growth[None]))
 
     def replicates(
-        self, estimator: Estimator, contract: Contract, simulated: Simulated
+        self, estimator: Estimator, contract: Contract, simulated: Part
     ) -> tuple[Float[Array, "options groups"], Int[Array, " options"]]:
         """Independent estimates for each option, and its status."""
-        engine, plan, growth = self.engine, self.plan, simulated.growth[0]
+        engine, plan, growth = self.engine, self.plan, simulated.rest[2][0]
         count, dates = len(growth), telling_dates(contract, len(self.grid.times))
-        means, maxima, summary = jax.tree.map(lambda x: x[: plan.chunks], simulated.chunks)
+        means, maxima, summary = jax.tree.map(
+            lambda x: x[: plan.chunks], (simulated.estimates, *simulated.rest[:2])
+        )
         means = means.reshape(-1, plan.run, count, 2, plan.slices).mean(axis=1)
         both = means.transpose(1, 2, 0, 3).reshape(count, 2, -1)
         if estimator.method.is_bounded(contract) and not engine.martingale:
@@ -120,3 +118,16 @@ class Run(NamedTuple):
         fitted = Rows(parts, columns, rows.shape).map(fit, zeros, side_by_side=1)
         # Shifted paths that pay nothing have the largest weights, which a baseline would wake.
         return fitted if self.engine.shift is None else fitted._replace(baseline=zeros)
+
+
+def _pathwise_only(replicates: Array, method: Method, contract: Contract, model: Model) -> Array:
+    """For a model with no density, which leaves first derivatives of continuous payoffs."""
+    if method.is_pathwise(contract):
+        return first_order_only(replicates)
+    return refusing_derivatives(
+        replicates,
+        f"{type(model).__name__} is only a step, with no density for likelihood ratios, so "
+        f"this {type(contract).__name__} has a price and no derivatives. For first "
+        "derivatives, pass MonteCarlo(key, pathwise=True) and a PathPayoff that has no jumps. "
+        "Write a digital as a narrow call spread.",
+    )

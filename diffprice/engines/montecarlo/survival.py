@@ -11,6 +11,8 @@ With several assets the same is done along the move that they all share (Alm, Ha
 Keller 2013), and what is left of their returns is differentiated path by path.
 """
 
+import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +32,7 @@ from diffprice.engines.scripts.pieces import intersection, over_pieces, piece_at
 from diffprice.engines.scripts.traits import Traits, traits_of
 from diffprice.market import Market
 from diffprice.numerics.autodiff import without_slope
+from diffprice.numerics.fusion import stored, with_stored_partials
 from diffprice.numerics.mills import normal_quantile, upper_tail
 
 _ByPiece = Float[Array, "pieces paths"]
@@ -38,6 +41,8 @@ _ByPiece = Float[Array, "pieces paths"]
 _MOST_CUTS = 6
 # A path with less chance than this of surviving a date is dropped, as its chance is all rounding.
 _HOPELESS = 1e-13
+
+_tail, _quantile = with_stored_partials(upper_tail), with_stored_partials(normal_quantile)
 
 
 def can_condition(traits: Traits) -> bool:
@@ -81,9 +86,7 @@ class _Pieces(NamedTuple):
             piece = piece_at(contract, traits, moment, (prices, state, 0), results)
             piece, (mean, deviation) = piece.certain([today & x for x in jumps]), law
             (low, high), (first, last) = (
-                intersection(
-                    piece.sides, 0.0, 1.0, lambda x, c=centre: upper_tail((c - x) / deviation)
-                )
+                intersection(piece.sides, 0.0, 1.0, lambda x, c=centre: _tail((c - x) / deviation))
                 for centre in (mean, mean + deviation**2)
             )
             paid, alive, state = piece.outcome
@@ -99,41 +102,45 @@ class _Pieces(NamedTuple):
     def expected(self, pays_price: bool) -> Values:
         """What the date pays."""
         paid = (self.high - self.low) * (self.paid - self.slope if pays_price else self.paid)
-        return jnp.sum(paid + self.slope * self.moment if pays_price else paid, axis=0)
+        return _total(paid + self.slope * self.moment if pays_price else paid)
 
     def survive(self, uniform: Values) -> "_Survivor":
         """Draw one of the surviving runs, and a place in it."""
         low, high, state = lax.stop_gradient((self.low, self.high, self.state))
         chances = jnp.where(self.alive, high - low, 0.0)
-        whole, live = chances.sum(axis=0), chances > 0
-        before = jnp.sum(jnp.where(low[None] < low[:, None], chances[None], 0.0), axis=1)
-        reached = live & (before <= (uniform * whole)[None])
-        start = jnp.where(reached, low, -1.0).max(axis=0, keepdims=True)
-        own = reached & (low == start)
+        sums = list(itertools.accumulate(chances, initial=jnp.zeros(len(uniform))))
+        whole, before = sums[-1], jnp.stack(sums[:-1])
+        target = (uniform * whole)[None]
+        own = (before <= target) & (target < jnp.stack(sums[1:]))
 
         def chosen(table: Array) -> Array:
             mask = own.reshape(own.shape + (1,) * (table.ndim - 2))
-            return jnp.sum(jnp.where(mask, table, 0), axis=0).astype(table.dtype)
+            return _total(jnp.where(mask, table, 0)).astype(table.dtype)
 
-        other = ~self.alive
+        point, other = stored(chosen(low + target - before)), ~self.alive
         for leaf in jax.tree.leaves(state):
             other |= (leaf != chosen(leaf)[None]).reshape(*own.shape, -1).any(axis=-1)
-        below, above = (other & (high > low) & side for side in (low < start, low > start))
-        below &= high == jnp.where(below, high, 0.0).max(axis=0, keepdims=True)
-        above &= low == jnp.where(above, low, 1.0).min(axis=0, keepdims=True)
-        first = jnp.sum(jnp.where(below, self.high, 0.0), axis=0)
-        chance = jnp.sum(jnp.where(above, self.low, 0.0), axis=0) + ~above.any(axis=0) - first
+        # The run reaches to the nearest pieces that end the contract or leave another state.
+        first, last, start = jnp.zeros(()), jnp.ones(()), stored(chosen(low))
+        for ends, bottom, top in zip(other & (high > low), self.low, self.high, strict=True):
+            first = jnp.where(ends & (bottom < start) & (top > first), top, first)
+            last = jnp.where(ends & (bottom > start) & (bottom < last), bottom, last)
+        first, chance = stored(first), stored(last - first)
 
-        hopeful = (whole > _HOPELESS) & (lax.stop_gradient(chance) > 0)
+        hopeful = own.any(axis=0) & (whole > _HOPELESS) & (chance > 0)
         fixed = jnp.where(hopeful, lax.stop_gradient(chance), 1.0)
-        place = (start[0] + uniform * whole - chosen(before) - lax.stop_gradient(first)) / fixed
-        level = first + chance * jnp.clip(place, 0.0, 1.0)
+        level = first + chance * jnp.clip((point - lax.stop_gradient(first)) / fixed, 0.0, 1.0)
         level = jnp.where(hopeful & (level > 0) & (level < 1), level, 0.5)
-        total = jnp.sum(jnp.where(self.alive, self.high - self.low, 0.0), axis=0)
+        total = _total(jnp.where(self.alive, self.high - self.low, 0.0))
         weight = jnp.where(hopeful, chance * (whole / fixed), 0.0)
         doubt = jnp.where(hopeful, whole - fixed, 0.0)
         following = jax.tree.map(chosen, self.state)
-        return _Survivor(normal_quantile(level), weight, weight - total * hopeful, doubt, following)
+        return _Survivor(_quantile(level), weight, weight - total * hopeful, doubt, following)
+
+
+def _total(table: _ByPiece) -> Values:
+    """A sum of rows fuses with what makes them, where a reduction does not."""
+    return functools.reduce(jnp.add, table)
 
 
 class _Survivor(NamedTuple):
@@ -157,7 +164,11 @@ class Walk(NamedTuple):
 
 
 def by_survival(
-    contract: StateMachine, table: Timetable, market: Market, baselines: Array | None, monitored: bool = True
+    contract: StateMachine,
+    table: Timetable,
+    market: Market,
+    baselines: Array | None,
+    monitored: bool = True,
 ) -> Walk:
     """`baselines`, from other paths, quieten the likelihood ratios and add no bias.
 
@@ -196,7 +207,13 @@ def by_survival(
 
 
 def _walk(
-    contract: StateMachine, spot: Array, now: Any, start: Values, period: Any, inputs: Any, monitored: bool = False
+    contract: StateMachine,
+    spot: Array,
+    now: Any,
+    start: Values,
+    period: Any,
+    inputs: Any,
+    monitored: bool = False,
 ) -> Walk:
     """`period(log ratio, row)` gives the prices that the ratio is to, and its next move's law.
 
@@ -228,7 +245,7 @@ def _walk(
         paid = pieces.expected(traits.date.pays_price)
         found = pieces.survive(upper_tail(-normal))
         following, kept = centre + law.deviation * found.normal, found.weight
-        lost = jnp.sum(jnp.where(pieces.alive, 0.0, pieces.moment), axis=0)
+        lost = _total(jnp.where(pieces.alive, 0.0, pieces.moment))
         if corridor is not None:
             between = crossing(prices, (ratio, following), law.diffusion)
             paid += kept * between.paid

@@ -9,12 +9,15 @@ from jaxtyping import Array
 
 from diffprice.models.capabilities.stepping import Factors, Move, Paths, Scalar
 from diffprice.numerics.decay import decay_share
-from diffprice.numerics.fusion import stored
+from diffprice.numerics.fusion import stored, with_stored_partials
 from diffprice.numerics.variates import QuadraticExponential
 
 # This share of the variance stays the price's own, so that Greeks exist at a correlation of 1.
 LEAST_OWN = 1e-4
 _TINY = 1e-30
+
+_draw = with_stored_partials(lambda spread, z: QuadraticExponential(spread).draw(z))
+_log_moment = with_stored_partials(lambda spread, x: QuadraticExponential(spread).log_moment(x))
 
 
 def heston_step(
@@ -32,14 +35,16 @@ def heston_step(
 
     level = v * decay + 0.5 * inflow + _TINY
     mean, noise = level + 0.5 * inflow, jnp.sqrt(span * level + _TINY)
-    law = QuadraticExponential(sigma * noise / mean)
-    shock = stored(law.draw(z))
+    spread = sigma * noise / mean
+    shock = _draw(spread, z)
     slope = tied * dt * (0.5 - inflow / (12 * level))
     integral = theta * (dt - span) + v * span + slope * sigma * noise * shock
 
     power = rho * noise * (1 + slope * (kappa - 0.5 * rho * tied * sigma))
     own = (1 - rho**2 * tied) * integral
-    move = Move(power * shock - law.log_moment(power) - 0.5 * own, own, integral, jnp.ones_like(v))
+    move = Move(
+        power * shock - _log_moment(spread, power) - 0.5 * own, own, integral, jnp.ones_like(v)
+    )
     following = mean + sigma * noise * shock
     return following + jax.lax.stop_gradient(jnp.maximum(-following, 0.0)), move
 

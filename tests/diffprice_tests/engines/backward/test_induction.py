@@ -124,5 +124,7 @@ class Forward(dp.Scripted):
 @pytest.mark.slow
 def test_a_liability_is_not_floored_at_0():
     fair = MARKET.forward(1.0)
-    found = dp.price(Forward(fair + np.array([20, 1e-4]), maturity=1), MODEL, MARKET, dp.PDE(100, 16))
+    found = dp.price(
+        Forward(fair + np.array([20, 1e-4]), maturity=1), MODEL, MARKET, dp.PDE(100, 16)
+    )
     assert_allclose(found, -np.exp(-RATE) * np.array([20, 1e-4]), rtol=1e-6)

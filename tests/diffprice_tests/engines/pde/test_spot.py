@@ -146,7 +146,9 @@ def test_cash_dividends_against_quantlib():
         assert found == pytest.approx(peers.vanilla(engine, 82, call), abs=1e-3)
     expected = SPOT * np.exp(RATE) - 2 * np.exp(RATE * 265 / 365) - 3 * np.exp(RATE * 65 / 365)
     assert market.forward(1.0) == pytest.approx(expected)
-    with pytest.raises(ValueError, match=r"with cash dividends\. Engines that can: PDE, MonteCarlo\."):
+    with pytest.raises(
+        ValueError, match=r"with cash dividends\. Engines that can: PDE, MonteCarlo\."
+    ):
         dp.price(dp.European(82.0, 1.0), MODEL, market, dp.Fourier())
 
 
