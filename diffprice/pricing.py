@@ -14,6 +14,7 @@ from diffprice.books.running import run
 from diffprice.contracts.base import Contract
 from diffprice.contracts.machine import StateMachine
 from diffprice.contracts.paths import PathPayoff
+from diffprice.contracts.scripted import Scripted
 from diffprice.contracts.vetting import check_payoff
 from diffprice.engines.base import Engine, Result, Status
 from diffprice.engines.batching import Rows, each_option
@@ -57,6 +58,10 @@ _REMEDIES = {
     ),
     Status.NOT_COVERED: "the engine has no method for these values. Pass another, such as PDE()",
 }
+_NOT_A_CORRIDOR = (
+    "a contract that is continuously monitored may pay only at maturity, on an exercise that ends "
+    "it, or a fixed amount at its first touch of a barrier. For anything else, give it dates"
+)
 
 
 class PricingError(RuntimeError):
@@ -259,8 +264,11 @@ def raise_on_failure(status: Int[Array, "*options"], problem: Problem) -> None:
     failed = np.argwhere(codes)
     first = tuple(failed[0].tolist())
     place = f" The first is at index {', '.join(map(str, first))}:" if first else " Cause:"
+    cause = _REMEDIES[Status(codes[first])]
+    if isinstance(problem.contract, Scripted) and codes[first] == Status.NOT_COVERED.value:
+        cause = _NOT_A_CORRIDOR if problem.contract.dates is None else cause
     raise PricingError(
         f"{type(problem.engine).__name__} failed on {len(failed)} of {codes.size} prices under "
-        f"{problem.model}.{place} {_REMEDIES[Status(codes[first])]}, or call `evaluate` for each "
+        f"{problem.model}.{place} {cause}, or call `evaluate` for each "
         "option's value, error and status."
     )

@@ -9,6 +9,8 @@ from pathlib import Path
 import calibrate as cal
 import diffprice as dp
 from calibrate.cli.main import build_parser
+from diffprice.contracts.base import Contract
+from diffprice.contracts.date import Date
 from diffprice.engines.polynomial.series import Series
 from diffprice.models.base import Parameter
 from diffprice.simulation import Paths
@@ -25,6 +27,9 @@ MEMBERS = {
     dp.Backtest: "price pnl costs",
     dp.Status: " ".join(dp.Status.__members__),
     dp.Market: "forward discount",
+    Contract: "rolled",
+    dp.Scripted: "initial_state on_date at_maturity",
+    Date: "price index pay end exercise choose",
     dp.Expansion: "series",
     Series: "prices weight",
     Paths: "spots variances",

@@ -57,7 +57,7 @@ class Contract(Checked):
             The contract, or `None` if nothing is left of it, and the amount paid at each fixing.
 
         Raises:
-            ValueError: If a fixing is missing, or the options of a book have passed different dates.
+            ValueError: If a fixing is missing, or a book's options have passed different dates.
 
         Example:
             >>> left, paid = dp.Asian(100, 1.0, dates=4).rolled(0.6, [104, 98])

@@ -19,6 +19,9 @@ class Date:
             rolled past keep their places.
     """
 
+    price: Float[Array, "*assets"]
+    index: Int[Array, ""]
+
     def __init__(
         self,
         price: Float[Array, "*assets"],
@@ -55,7 +58,7 @@ class Date:
         return chosen
 
     def exercise(self, amount: ArrayLike) -> None:
-        """Let the holder take an amount and end the contract. That is choice 1, and waiting is 0."""
+        """Let the holder take an amount and end the contract. That is choice 1; waiting is 0."""
         taken = self.choose() == 1
         self.pay(jnp.where(taken, _one(amount, "exercise"), 0.0))
         self.alive &= ~taken

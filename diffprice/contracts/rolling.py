@@ -48,12 +48,14 @@ def rolled(contract: Any, time: Any, fixings: Any, spot: Any, choices: Any) -> t
     chosen = np.zeros(len(prices), int) if choices is None else np.asarray(choices, int)
     if chosen.shape != (len(prices),):
         raise ValueError(f"`choices` needs one number for each of the {len(prices)} fixings.")
+    if spot is None and book.past_dates() is None and _starts_from_spot(book, start):
+        raise ValueError(
+            f"{type(contract).__name__} starts from the spot. Give `rolled` its first `spot`."
+        )
 
     last, paid = _run(book, passed, Past(float(time), start, prices, chosen, None))
     if passed.maturity or not np.any(last.alive):
         return None, paid
-    if spot is None and book.past_dates() is None and _starts_from_spot(book, start):
-        raise ValueError(_needs_spot(contract))
     started = spot is not None or len(prices) > 0
     past = Past(float(time), start if started else None, prices, chosen, last.state)
     return contract.remaining(past), paid
@@ -81,14 +83,7 @@ def _start(contract: StateMachine, prices: np.ndarray, spot: Any) -> np.ndarray:
         raise ValueError(f"`spot` has shape {start.shape}, but a fixing has {prices.shape[1:]}.")
     if start.ndim and not contract.takes_several_assets:
         raise ValueError(f"{type(contract).__name__} is on one asset, so a fixing is one number.")
-    if spot is None and contract.past_dates() is None and len(prices):
-        if _starts_from_spot(contract.on_assets(len(start) if start.ndim else None), start):
-            raise ValueError(_needs_spot(contract))
     return start
-
-
-def _needs_spot(contract: Contract) -> str:
-    return f"{type(contract).__name__} starts from the spot. Give `rolled` the `spot` at its start."
 
 
 def _starts_from_spot(contract: StateMachine, start: np.ndarray) -> bool:
@@ -123,13 +118,14 @@ def _passed(contract: StateMachine, time: float, given: int) -> _Passed:
 def _run(book: StateMachine, passed: _Passed, past: Past) -> tuple[Outcome, Array]:
     """The last outcome, and the payments."""
     count, first = passed.fixings, dates_passed(book)
-    period = past.time / max(count, 1)
+    period, alternatives = past.time / max(count, 1), []
 
     def one(option: StateMachine) -> tuple[Outcome, Float[Array, " fixings"]]:
         def advance(last: Outcome, row: Any, deferral: Any = None) -> tuple[Outcome, Array]:
             place, price, choice = row
             moment = Moment(first + place, period, place < passed.dates, deferral)
-            found = act(option, moment, price, last.state, choice)[0]
+            found, date = act(option, moment, price, last.state, choice)
+            alternatives.append(date.alternatives)
             return found._replace(alive=found.alive & last.alive), found.paid * last.alive
 
         rows = np.arange(count), past.prices, past.choices
@@ -142,7 +138,12 @@ def _run(book: StateMachine, passed: _Passed, past: Past) -> tuple[Outcome, Arra
         final = [x[-1] for x in rows] if count else [0, past.spot, 0]
         return last, jnp.append(paid, advance(last, final, 1.0)[1])
 
-    return _each(one, book)
+    found = _each(one, book)
+    if np.any((past.choices < 0) | (past.choices >= max(alternatives))):
+        raise ValueError(
+            f"`choices` must be from 0 to {max(alternatives) - 1}, got {past.choices}."
+        )
+    return found
 
 
 def _shape(contract: Contract) -> tuple[int, ...]:

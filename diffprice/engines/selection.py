@@ -85,12 +85,12 @@ def select_engine(
     pair = f"{type(contract).__name__} under {type(model).__name__}"
     able = able_engines(contract, model, market)
     nearly = [kind for kind in ENGINES if kind.serves(contract, model) and kind not in able]
-    if type(engine) in nearly or (nearly and not able):
+    if type(engine) in nearly or (nearly and (engine is None or not able)):
         pair += " with cash dividends" if market.cash else " in this market, with these values"
     if not able:
         raise ValueError(
             f"No engine can price {pair}. The manual's page on engines says what serves each pair, "
-            "and its page on adding a model says what each kind of model gets."
+            "and its pages on adding a model and on contracts of your own say what each kind gets."
         )
     if engine is None:
         raise ValueError(

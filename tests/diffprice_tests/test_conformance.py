@@ -2,7 +2,8 @@
 
 Each combination is compiled anew. Every one has its value checked, and a set that covers each
 model, contract and engine has its derivatives checked too. Whatever the exact engines do not serve
-is priced once here, against a value from elsewhere.
+is priced once here, against a value from elsewhere. `test_path_conformance.py` crosses the
+contracts that depend on the path with every engine.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ import oracles
 import peers
 import pytest
 import QuantLib as ql
+import trades
 from diffprice_tests.zoo import MODELS, PROJECTED, named
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
@@ -26,6 +28,7 @@ from scipy.stats import multivariate_normal
 import diffprice as dp
 from diffprice.contracts.base import Contract
 from diffprice.engines.base import Engine
+from diffprice.engines.selection import able_engines
 from diffprice.models.base import Model
 
 SPOT, RATE, DIVIDEND = 80.0, 0.05, 0.03
@@ -187,7 +190,9 @@ def test_what_the_exact_engines_do_not_serve(case):
 
 
 def test_every_public_class_is_covered():
-    covered = {type(part) for case in CASES + OTHERS for part in case[:3]}
+    covered = {type(part) for case in CASES + OTHERS for part in case[:3]} | {dp.Scripted}
+    for contract, _, model, market in trades.TRADES.values():
+        covered |= {type(contract), *able_engines(contract, model, market)}
     public = [getattr(dp, name) for name in dp.__all__]
     kinds = {x for x in public if isinstance(x, type) and issubclass(x, Contract | Model | Engine)}
     assert {kind for kind in kinds if not kind.__abstractmethods__} <= covered

@@ -53,6 +53,11 @@ CONTRACTS = [
     dp.MultiDigital([80.0, 90.0], 1.0),
     dp.AsianDigital([80.0, 90.0], 1.0, 4),
     dp.TripleObligation([80.0, 90.0]),
+    dp.Touch(1.0, lower=70.0),
+    dp.Cliquet(1.0, 4, local_cap=0.05),
+    dp.Autocallable(80.0, 1.0, 4, 0.02),
+    dp.Basket(82.0, 1.0, [0.5, 0.5]),
+    dp.Rainbow(82.0, 1.0),
 ]
 
 

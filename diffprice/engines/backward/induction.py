@@ -123,7 +123,7 @@ class Interpreted(Induction):
         return jnp.concatenate([marks, *starts])
 
     def _last(self) -> tuple[Any, Moment]:
-        """The place of the date that falls on maturity, or else one past the last, and its moment."""
+        """The place of the date at maturity, or else one past the last, and its moment."""
         times, count = self.contract.times(), self.contract.date_count()
         if not count:
             return 0, Moment(dates_passed(self.contract), 0.0, count is None, 1.0)

@@ -81,8 +81,8 @@ class ClosedForm(Engine[Contract, Model]):
     """Formulas, whose error is rounding alone, or 1e-6 for a digital on several assets.
 
     Under Black-Scholes: terminal payoffs, geometric Asians, a digital on up to four assets, and,
-    with flat rates, barriers, touches and lookbacks that are continuously monitored. Also options under `CEV`,
-    and on bonds under `CIR`.
+    with flat rates, barriers, touches and lookbacks that are continuously monitored. Also options
+    under `CEV`, and on bonds under `CIR`.
     """
 
     # Few averages are geometric. Traced values leave those, and bond options, to a grid.

@@ -24,13 +24,15 @@ from diffprice.engines.montecarlo.derivatives import (
     pathwise_change,
     vanishing,
 )
-from diffprice.engines.montecarlo.following import Rule, Terms
+from diffprice.engines.montecarlo.exercise import Holder, Rule
+from diffprice.engines.montecarlo.following import follow
 from diffprice.engines.montecarlo.law import Law, Path, Period
 from diffprice.engines.montecarlo.methods import Method
 from diffprice.engines.montecarlo.parity import PROBES, Growth, Split, growth_of, powers
 from diffprice.engines.montecarlo.paths import Sample
 from diffprice.engines.montecarlo.returns import Returns, Table, Values
 from diffprice.engines.montecarlo.survival import by_survival, can_condition
+from diffprice.engines.montecarlo.terms import Terms
 from diffprice.engines.montecarlo.timetable import Timetable
 from diffprice.engines.scripts.corridor import can_be_monitored
 from diffprice.engines.scripts.knocks import split, splits
@@ -93,12 +95,10 @@ class Interpreter(Method):
         if contract.is_opaque:
             return 1
         traits = traits_of(contract, self.setting.assets)
-        simple = self._conditions(contract) and not self.setting.assets
-        return (
-            2
-            if traits.has_choices()
-            else int(not simple or bool(traits.variables) > splits(contract))
-        )
+        if traits.has_choices():
+            return 2
+        has_state = bool(traits.variables) and not splits(contract)
+        return int(has_state or bool(self.setting.assets) or not self._conditions(contract))
 
     def learn(self, option: Any, sample: Sample, market: Market) -> list[_Learnt]:
         table = Timetable.of(option, sample, market)
@@ -141,7 +141,7 @@ class Interpreter(Method):
         if conditions:
             learnt = learnt._replace(baselines=by_survival(part, table, market, None).baselines)
         elif traits and traits.has_choices():
-            learnt = learnt._replace(rule=terms.fit_rule(path, table.variance, sample.weight))
+            learnt = learnt._replace(rule=Holder.of(terms).fit(path, table.variance, sample.weight))
         path, variance = jax.tree.map(lambda x: x[..., :PROBES], (path, table.variance))
         bridged = part.date_count() is None and traits and traits.may_end
         if traits and not (conditions or bridged or learnt.rule or traits.last.has_other_jumps):
@@ -150,13 +150,13 @@ class Interpreter(Method):
                 scaled = terms._replace(
                     spot=factor * terms.spot, offset=terms.offset + jnp.log(factor)
                 )
-                return scaled.follow(path, variance, None).results
+                return follow(scaled, path, variance, None).results
 
             each = lax.map(results, jnp.array([1.0, 2.0, 0.5]))
             learnt = learnt._replace(scales=1.0 * jnp.all(each == each[:1]))
 
         def paid(prices: Table) -> Values:
-            return terms.follow(path._replace(logs=jnp.log(prices)), variance, learnt.rule).value
+            return follow(terms, path._replace(logs=jnp.log(prices)), variance, learnt.rule).value
 
         whole = powers(paid, jnp.zeros(path.logs.shape[:2]), jnp.exp(path.logs))[0]
         return learnt._replace(growth=jnp.stack([whole, whole]))
@@ -186,7 +186,7 @@ class Interpreter(Method):
         fixed, rest = lax.stop_gradient(law), (lax.stop_gradient(table.variance), learnt.rule)
         normals, jumps = table.normals, self._jumps(part)
         path = law.held(fixed, normals).drawn if jumps else fixed.draw(normals)
-        value = terms.follow(path, *rest).value
+        value = follow(terms, path, *rest).value
         inputs = terms, law, scales, lax.stop_gradient(path), rest
         value += vanishing(lambda *x: _unknown(jumps, *x), value.shape, *inputs)
         if jumps:
@@ -207,7 +207,7 @@ def _terms(part: StateMachine, table: Timetable, market: Market, offset: Any = N
 
 
 def _value(inputs: tuple[Terms, Table, Rule | None], path: Path) -> Values:
-    return inputs[0].follow(path, *inputs[1:]).value
+    return follow(inputs[0], path, *inputs[1:]).value
 
 
 def _change_under_rule(inputs: Any, law: Law, normals: Table) -> Values:
@@ -231,7 +231,7 @@ def _unknown(jumps: bool, terms: Terms, law: Law, scales: Any, path: Path, rest:
     """0, with an infinite value for each derivative that held paths cannot give."""
     fixed = lax.stop_gradient(terms)
     spot = jnp.where(scales > 0, fixed.spot, terms.spot)
-    found = terms._replace(spot=spot, offset=fixed.offset).follow(path, *rest)
+    found = follow(terms._replace(spot=spot, offset=fixed.offset), path, *rest)
     unknown = without_curvature(found.kinks - lax.stop_gradient(found.kinks))
     if jumps:
         unknown += without_slope(found.jumps)

@@ -41,7 +41,7 @@ class Method(abc.ABC):
         """How fast they grow with the underlying."""
 
     def lessons(self, contract: Any) -> int:
-        """0 if it learns nothing from separate paths, 1 if a few will do, and 2 if it needs many."""
+        """0 if it learns nothing from separate paths, 1 if a few will do, or else 2."""
         return 0
 
     def learn(self, option: Any, sample: Sample, market: Market) -> Any:

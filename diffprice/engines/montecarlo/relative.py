@@ -1,4 +1,4 @@
-"""Several assets' returns, as a move that they all share and the rest, which is independent of it."""
+"""Several assets' returns, as a move that they all share and an independent rest."""
 
 from typing import NamedTuple
 

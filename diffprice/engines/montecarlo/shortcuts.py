@@ -99,14 +99,18 @@ class _AnyFunction(Method):
             paid = jax.vmap(self._on_table(terms[0]), -1)(prices)
             return jnp.stack([paid, jnp.tensordot(terms[1], prices, 2)])
 
-        # A price that is fixed today has no density, and what the function does with it is not known.
+        # A price that is fixed today has no density, and the function may jump in it.
         law, today = table.law, (table.times[0] == 0) & (table.times[-1] > 0)
-        moved = jnp.where(today, law.start - lax.stop_gradient(law.start), 0.0).sum()
+        change = law.start - lax.stop_gradient(law.start)
+        moved = jnp.where(today, change, 0.0).sum()
         if self.setting.pathwise:
             both = by_slopes(payoff, (option, slopes), law, table.normals)
             unknown, ratio = without_curvature(moved), 1.0
         else:
-            both = payoff((option, slopes), lax.stop_gradient(law).draw(table.normals))
+            # With no time left, the whole path moves with the spot.
+            held = lax.stop_gradient(law)
+            held = held._replace(start=held.start + jnp.where(table.times[-1] == 0, change, 0.0))
+            both = payoff((option, slopes), held.draw(table.normals))
             unknown = without_slope(moved) + unknown_without_density(table)
             ratio = likelihood_ratio(law, table.normals)
         exact = jnp.vdot(slopes, market.forward(sample.times[:, None]))

@@ -26,6 +26,7 @@ from diffprice.engines.montecarlo.derivatives import pathwise_change
 from diffprice.engines.montecarlo.law import Period
 from diffprice.engines.montecarlo.relative import Relative
 from diffprice.engines.montecarlo.returns import Values
+from diffprice.engines.montecarlo.terms import on_each_path
 from diffprice.engines.montecarlo.timetable import Timetable, split_last
 from diffprice.engines.scripts.corridor import Corridor
 from diffprice.engines.scripts.pieces import intersection, over_pieces, piece_at
@@ -78,7 +79,7 @@ class _Pieces(NamedTuple):
         law: Any,
         state: State,
     ) -> "_Pieces":
-        """`prices` is one number for all paths, or has an axis for several assets and one for them."""
+        """`prices` is one number for all paths, or has axes for the assets and the paths."""
         traits = traits_of(contract, prices.shape[:-1])
         jumps = traits.form(moment).jumps
 
@@ -257,7 +258,7 @@ def _walk(
         return state, (paid, weight * kept, weight * found.doubt)
 
     ones = jnp.ones_like(start)
-    state = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(start), *x.shape)), today.state)
+    state = on_each_path(today.state, len(start))
     usual, (row, own, normal, _, forward) = split_last(inputs)
     (ratio, weight, state, total, sold), (paid, weights, doubts) = lax.scan(
         advance, (start, alive * ones, state, total * ones, ~alive * now[1] * ones), usual

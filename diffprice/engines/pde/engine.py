@@ -178,7 +178,9 @@ def _formulation(contract: Contract, model: Model, scale_free: bool) -> Any:
         return RateEquation if isinstance(model, ShortRateModel) else None
     if not isinstance(model, DiffusionModel) or not model.has_coefficients():
         return None
-    if isinstance(contract, Asian) and contract.date_count() != 0:
-        if scale_free and model.price_jumps() is None and contract.weights is None:
-            return AverageEquation
+    averages = (
+        isinstance(contract, Asian) and contract.date_count() != 0 and contract.weights is None
+    )
+    if averages and scale_free and model.price_jumps() is None:
+        return AverageEquation
     return SpotEquation if is_inductive(contract, scale_free) else None

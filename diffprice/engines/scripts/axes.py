@@ -146,25 +146,23 @@ class States(eqx.Module):
         levels: int = 0,
         previous: Array | None = None,
     ) -> "States":
-        """`levels` nodes carry a continuous variable. `previous` stands for the last date's price."""
+        """`levels` nodes carry a continuous variable. `previous` is for the last date's price."""
         (leaves, structure), rows = jax.tree.flatten(today), (contract.date_count() or 0) + 1
-        counts = jax.tree.leaves(contract.state_counts()) or [dates_passed(contract) + rows] * 99
-        axes, fits = [], jnp.ones((), bool)
+        declared, axes, fits = jax.tree.leaves(contract.state_counts()), [], jnp.ones((), bool)
         for place, (variable, leaf) in enumerate(zip(variables, leaves, strict=True)):
-            if variable is Variable.LEVEL and trials is not None:
-                axes.append(_Levels.of(trials.states[place], levels))
+            seen = None if trials is None else trials.states[place]
+            if variable is Variable.LEVEL and seen is not None:
+                axes.append(_Levels.of(seen, levels))
                 continue
             if variable is Variable.PREVIOUS and previous is not None:
                 axes.append(_Axis(jnp.append(leaf, previous)[:, None]))
                 continue
             nodes = leaf[None] if variable is Variable.FIXED else jnp.arange(2).astype(leaf.dtype)
-            if variable is Variable.COUNT and contract.state_counts():
-                nodes = jnp.arange(counts[place], dtype=leaf.dtype)
-            elif variable is Variable.COUNT and trials is not None:
-                least, most = trials.states[place].min(), trials.states[place].max()
-                first = jnp.where(least < leaf, jnp.minimum(most + 1 - counts[place], least), least)
-                nodes = (first + jnp.arange(counts[place])).astype(leaf.dtype)
-                fits &= most - least < counts[place]
+            if variable is Variable.COUNT and declared:
+                nodes = jnp.arange(declared[place], dtype=leaf.dtype)
+            elif variable is Variable.COUNT and seen is not None:
+                nodes = _counts(leaf, seen, dates_passed(contract) + rows)
+                fits &= jnp.ptp(seen) < len(nodes)
             kind = _Line if variable is Variable.AFFINE else _Axis
             axes.append(kind(jnp.broadcast_to(nodes, (rows, *nodes.shape))))
         return cls(axes, structure, fits)
@@ -189,3 +187,10 @@ class States(eqx.Module):
                 place = place * axis.nodes.shape[1] + own
             total += functools.reduce(jnp.multiply, (x for _, x in taps), 1.0) * table[place]
         return total
+
+
+def _counts(today: Int[Array, ""], seen: Array, size: int) -> Int[Array, " size"]:
+    """Consecutive whole numbers. Those to spare go below a count that falls, or else above."""
+    least, most = seen.min(), seen.max()
+    first = jnp.where(least < today, jnp.minimum(most + 1 - size, least), least)
+    return (first + jnp.arange(size)).astype(today.dtype)

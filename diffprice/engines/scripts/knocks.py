@@ -66,7 +66,7 @@ def splits(contract: StateMachine) -> bool:
 
 
 def split(contract: StateMachine, spot: Price) -> tuple[list[Part], Float[Array, "2"]]:
-    """The knock-out and the payoff once knocked, and their weights. One that is not needed has 0."""
+    """The knock-out and the payoff once knocked, and their weights: 0 if one is not needed."""
     last = _once_knocked(contract, spot, Moment(0, 0.0, False, 1.0))[0]
     matters = 1.0 * jnp.any((last.outcome.paid != 0) | (last.slope != 0))
     terms = (jnp.stack([1.0, -matters]), 1.0), (jnp.array([0.0, 1.0]), 0.0)

@@ -14,6 +14,11 @@ from diffprice.numerics.dataflow import Dependence
 from diffprice.numerics.piecewise import Piecewise, Value
 
 PRICE, _CHOICE = "price", "choice"
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 class Variable(enum.Enum):
@@ -84,7 +89,7 @@ def traced(
     run: Piecewise,
     scaled: frozenset[str] = frozenset({PRICE}),
 ) -> tuple[Outcome, Any]:
-    """A date's outcome for a price, a state and a choice, with `Value`s as leaves, and its `Date`."""
+    """The outcome for a price, a state and a choice, with `Value`s as leaves, and the `Date`."""
     dates = []
 
     def outcome(price: Any, state: Any, choice: Any) -> Outcome:
@@ -109,7 +114,14 @@ def _traits(structure: Any, shapes: tuple[Any, ...], assets: tuple[int, ...]) ->
     found = []
     contract = structure.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in shapes])
     price = jax.ShapeDtypeStruct(assets, float)
-    jax.eval_shape(lambda *x: found.append(_Reading(*x).traits()), contract, price)
+    try:
+        jax.eval_shape(lambda *x: found.append(_Reading(*x).traits()), contract, price)
+    except _NOT_TRACEABLE as error:
+        raise TypeError(
+            f"{type(contract).__name__} needs a Python value where JAX has only a placeholder. In "
+            "its methods, write `jnp.where` for `if`, `&` and `|` for `and` and `or`, "
+            "`jnp.maximum` for `max`, and `jnp.array(values)[date.index]` for a list's entry."
+        ) from error
     return found[0]
 
 

@@ -50,10 +50,11 @@ def test_dividends_outside_an_options_life_change_nothing(times):
 @pytest.mark.slow
 def test_a_traced_dividend_within_the_life_is_flagged_where_no_engine_takes_it():
     option, market = dp.ForwardStart(1.0, [1.0, 2.0], start=0.5), paying([1.5], [1.0])
-    found = jax.jit(dp.evaluate)(option, MODEL, market)
+    model = dp.NIG(12.0, -4.0, 0.5)
+    found = jax.jit(dp.evaluate)(option, model, market)
     assert found.status.tolist() == [dp.Status.OK, dp.Status.NOT_COVERED]
-    with pytest.raises(ValueError, match="with cash dividends"):
-        dp.price(option, MODEL, market)
+    with pytest.raises(ValueError, match=r"Only simulation .* with cash dividends"):
+        dp.price(option, model, market)
 
 
 @pytest.mark.slow
