@@ -112,7 +112,8 @@ def _with_slopes(function: _Function, moving: list[int]) -> _Function:
 @jax.custom_jvp
 def without_slope(x: Array) -> Array:
     """0, with an infinite derivative to `x`, for a derivative that is not known."""
-    return jnp.zeros_like(x)
+    # Under `vmap`, a function and its rule must be batched alike, so this reads its argument.
+    return jnp.where(False, x, jnp.zeros_like(x))
 
 
 @without_slope.defjvp

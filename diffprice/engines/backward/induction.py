@@ -171,6 +171,9 @@ class Interpreted(Induction):
         else:
             mixed = jnp.sum(values * shares, axis=0)
             found = stage.largest(list(mixed)) if form.alternatives > 1 else mixed[0]
+        if form.alternatives > 1 and held is not None and stage.smoothing and not stage.is_strip:
+            today = stage.best_at_spot(jnp.sum(values * shares, axis=0))
+            found = jnp.where(stage.time == 0, today, found)
         return found if self.states.axes else found[0]
 
 

@@ -28,6 +28,8 @@ class Stage(NamedTuple):
     market: Market
     smoothing: float
     """In cells. At 0, steps are sharp."""
+    is_strip: bool = False
+    """Whether today's values are wanted at other prices than the spot too."""
 
     def discount(self) -> _Scalar:
         """Today's value of 1 paid now."""
@@ -64,6 +66,11 @@ class Stage(NamedTuple):
         for value, own in zip(values[1:], sides[1:], strict=True):
             total += (value - values[0]) * self.share(*intersection(own, low, high), width)
         return total
+
+    def best_at_spot(self, choices: Float[Array, "choices *states factors nodes"]) -> Values:
+        """The values of the choice that is best today. They have no kink to smooth."""
+        best = jnp.argmax(self.at(choices, self.market.spot), axis=0)
+        return jnp.take_along_axis(choices, best[None], axis=0)[0]
 
     def at(self, values: Values, level: _Scalar) -> Values:
         """The values at one price, with a last axis of length 1."""

@@ -53,7 +53,8 @@ class LocalGrid(NamedTuple):
             knots = jnp.where(inner, lax.stop_gradient(knots), knots)
         first, last = knots[:, :-1].reshape(count, -1), knots[:, 1:].reshape(count, -1)
         carries = jnp.diff(market.carry(jnp.append(0.0, last)[:, None]), axis=0)
-        middles = lax.stop_gradient(0.5 * (first + last))
+        # A function such as a root has no derivative at a time of 0.
+        middles = jnp.maximum(0.5 * (first + last), 1e-14)
         shared = Steps(
             None,  # pyright: ignore[reportArgumentType]
             None,  # pyright: ignore[reportArgumentType]

@@ -170,7 +170,7 @@ class SpotEquation(Equation):
         return self.axis.nodes * jnp.exp(self.share * self.market.carry(time))
 
     def _stage(self, time: _Scalar) -> Stage:
-        return Stage(self._spots(time), time, self.market, BLUR)
+        return Stage(self._spots(time), time, self.market, BLUR, is_strip=self.spots.ndim > 0)
 
     def _is_continuous(self) -> bool:
         """Whether exercise or a barrier applies between the dates."""

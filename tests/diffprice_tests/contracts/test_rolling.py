@@ -1,6 +1,5 @@
 """What is left of each contract after some of its dates, and what it paid on the way."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import trades
@@ -128,10 +127,12 @@ def test_a_price_is_the_mean_of_what_is_paid_and_what_is_left(contract):
     nodes, weights = np.polynomial.legendre.leggauss(4)
     levels = edges[:-1, None] + np.outer(np.diff(edges), (1 + nodes) / 2)
 
+    grid = dp.Quadrature(2048, tolerance=1e-2)
+
     def worth(fixing):
         left, paid = contract.rolled(0.2, [fixing], spot=80.0)
-        return paid[0] + (dp.price(left, FLAT, dp.Market(fixing, 0.05, 0.03)) if left else 0)
+        return paid[0] + (dp.price(left, FLAT, dp.Market(fixing, 0.05, 0.03), grid) if left else 0)
 
-    values = jnp.array([[worth(x) for x in row] for row in np.exp(law.ppf(levels))])
+    values = np.array([[worth(x) for x in row] for row in np.exp(law.ppf(levels))])
     expected = np.exp(-0.05 * 0.2) * np.diff(edges) @ values @ weights / 2
-    assert dp.price(contract, FLAT, MARKET) == pytest.approx(expected, rel=3e-4)
+    assert dp.price(contract, FLAT, MARKET, grid) == pytest.approx(expected, rel=3e-4)

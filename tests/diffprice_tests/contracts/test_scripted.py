@@ -118,7 +118,7 @@ class TestPublishedPrices:
 def test_the_autocallable_has_every_greek_by_grid_and_by_simulation():
     note = CLASSES["Note"](88.0, 0.04, maturity=1.0, dates=4)
     grid = dp.greeks(note, FLAT, MARKET)
-    assert_agree(dp.greeks(note, FLAT, MARKET, SOBOL), grid)
+    assert_agree(dp.greeks(note, FLAT, MARKET, dp.MonteCarlo(0, 2**18, sampler="sobol")), grid)
 
     def price(spot, vol, rate, elapsed):
         dates = np.array(trades.QUARTERS) - elapsed

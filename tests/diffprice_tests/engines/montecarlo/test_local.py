@@ -10,7 +10,7 @@ import diffprice as dp
 SKEWED = dp.LocalVol(lambda spot, time: (0.2 + 0.1 * time) * (1 - 0.5 * jnp.tanh(spot / 80 - 1)))
 ELASTIC = dp.CEV(2.5, 0.5)
 PAYING = dp.Market(80.0, 0.05, cash=dp.CashDividends([0.2, 0.5, 0.77], [1.5, 2.0, 1.0]))
-CALL, ENGINE = dp.European([70.0, 95.0], 1.0), dp.MonteCarlo(0, 2**15, 48, "sobol")
+CALL, ENGINE = dp.European([70.0, 95.0], 1.0), dp.MonteCarlo(0, 2**16, 48, "sobol")
 NOTE = dp.Autocallable(88.0, 1.0, DATES, 0.04, **LEVELS)
 
 
