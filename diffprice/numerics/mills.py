@@ -4,9 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from diffprice.numerics.logarithm import log
 from diffprice.numerics.polynomial import horner, horner_with_secant
 
 _Real = Float[Array, "*shape"]
@@ -32,6 +33,8 @@ _DENOMINATOR = (
     0.0646048412113,
     0.00524383027876,
 )
+# Abramowitz and Stegun (1964), 26.2.23: a normal quantile to 4.5e-4.
+_HASTINGS = (2.515517, 0.802853, 0.010328), (1.0, 1.432788, 0.189269, 0.001308)
 
 
 def rough_mills_ratio(x: _Real) -> _Real:
@@ -62,8 +65,15 @@ upper_tail.defjvps(lambda tangent, _, z: -normal_density(z) * tangent)
 
 @jax.custom_jvp
 def normal_quantile(p: _Real) -> _Real:
-    """The inverse of `P(Z < z)`, with its own derivative and not that of its approximation."""
-    return ndtri(p)
+    """The inverse of `P(Z < z)`. Unlike JAX's `ndtri`, it vectorises."""
+    tail = jnp.minimum(p, 1 - p)
+    root = jnp.sqrt(-2 * log(tail))
+    z = root - horner(_HASTINGS[0], root) / horner(_HASTINGS[1], root)
+    # Taylor's series of the inverse function, around that guess.
+    step = (upper_tail(z) - tail) / normal_density(z)
+    terms = 1.0, z / 2, (2 * z**2 + 1) / 6, z * (6 * z**2 + 7) / 24
+    z += step * (terms[0] + step * (terms[1] + step * (terms[2] + step * terms[3])))
+    return jnp.where(p < 0.5, -1.0, 1.0) * jnp.where(tail == 0, jnp.inf, z)
 
 
 normal_quantile.defjvps(lambda tangent, z, _: tangent / normal_density(z))

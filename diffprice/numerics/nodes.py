@@ -52,7 +52,9 @@ def even_neighbours(x: Float[Array, ""], nodes: int) -> tuple[Array, Float[Array
     place = x * (nodes - 1)
     first = jnp.clip(jnp.floor(lax.stop_gradient(place)) - 1, 0, nodes - 4)
     a, b, c, d = (place - first - i for i in range(4))
-    return first.astype(int), jnp.stack([-b * c * d, 3 * a * c * d, -3 * a * b * d, a * b * c]) / 6
+    return first.astype(int), jnp.stack(
+        [-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]
+    )
 
 
 def read_at(

@@ -11,12 +11,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffprice.contracts.machine import Moment, StateMachine, dates_passed, opening
-from diffprice.engines.backward.stage import Stage, Values
+from diffprice.engines.backward.stage import Range, Stage, Values
 from diffprice.engines.scripts.axes import States, Trials
 from diffprice.engines.scripts.corridor import Corridor, exercise_value
-from diffprice.engines.scripts.pieces import FAR, all_of, all_pieces, over_pieces, piece_at
+from diffprice.engines.scripts.pieces import FAR, all_of, all_pieces, over_pieces, piece_at, sum_of
 from diffprice.engines.scripts.traits import Traits, Variable, traits_of
 from diffprice.market import Market, same_time
+from diffprice.numerics.fusion import stored
 
 _Scalar = Float[Array, ""]
 
@@ -149,31 +150,41 @@ class Interpreted(Induction):
                 )
                 known = [side.unless(stage.time == 0, all_of(now.holds)) for side in piece.sides]
                 piece = piece._replace(sides=known)
-            value, (low, high) = stage.discount() * piece.outcome.paid[None], piece.range()
+            value, within = stage.discount() * piece.outcome.paid[None], Range()
             if column is not None:
-                value += piece.outcome.alive * self.states.read(
-                    column, piece.outcome.state, place + 1
-                )
-            return value, low[None], high[None], stage.share(low, high, width)[None]
+                later = self.states.read(column, piece.outcome.state, place + 1)
+                value += piece.outcome.alive * later
+            for side in piece.sides:
+                level = stored(side.level)
+                within = within.within(side._replace(level=level), stage.below(level, width))
+            return value, jax.tree.map(lambda x: jnp.reshape(x, 1), within)
 
         def on_piece(results: list[Array]) -> Any:
             def in_state(choice: Array, state: Any) -> Any:
                 nodes = stage.spots, stage.widths(), held
                 return jax.vmap(lambda node: at_node(results, choice, state, node), -1, -1)(nodes)
 
-            states, size = self.states.before(place), self.states.size()
-            by_state = jax.vmap(in_state, (None, 0), axis_size=size)
-            return jax.vmap(by_state, (0, None))(np.arange(form.alternatives), states)
+            def with_choice(choice: Array) -> Any:
+                return self.states.map(lambda state: in_state(choice, state), place)
 
-        values, low, high, shares = over_pieces(on_piece, len(form.jumps))
-        if form.alternatives > 1 and not form.cuts_follow_choice:
-            found = stage.largest(jnp.unstack(values, axis=1), low[:, 0], high[:, 0]).sum(axis=0)
+            return jax.vmap(with_choice)(np.arange(form.alternatives))
+
+        # Their axes are for pieces, choices, states, factors and nodes.
+        values, ranges = over_pieces(on_piece, len(form.jumps))
+        by_choice = sum_of(stored(values) * ranges.share())
+
+        def best() -> Values:
+            if form.cuts_follow_choice:
+                return stage.largest(list(by_choice))
+            shared = jax.tree.map(lambda x: x[:, 0], ranges) if form.jumps else None
+            return sum_of(stage.largest(jnp.unstack(values, axis=1), shared))
+
+        if form.alternatives == 1:
+            found = by_choice[0]
+        elif held is None or stage.is_strip or not stage.smoothing:
+            found = best()
         else:
-            mixed = jnp.sum(values * shares, axis=0)
-            found = stage.largest(list(mixed)) if form.alternatives > 1 else mixed[0]
-        if form.alternatives > 1 and held is not None and stage.smoothing and not stage.is_strip:
-            today = stage.best_at_spot(jnp.sum(values * shares, axis=0))
-            found = jnp.where(stage.time == 0, today, found)
+            found = lax.cond(stage.time == 0, lambda: stage.best_at_spot(by_choice), best)
         return found if self.states.axes else found[0]
 
 

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 from diffprice.contracts.lookback import Lookback
 from diffprice.engines.backward.induction import Induction
 from diffprice.engines.backward.stage import Stage, Values
-from diffprice.engines.scripts.pieces import FAR
 
 
 class Renewal(Induction):
@@ -25,7 +24,7 @@ class Renewal(Induction):
         level, side, spots = self.landmarks(stage.market.spot)[0], self.contract.side(), stage.spots
         banked = stage.market.discount(self.contract.maturity) * side * (spots - level)
         renewed = banked[None] + (spots / level)[None] * stage.at(held, level)
-        beyond = stage.share(side * jnp.log(level / spots), jnp.array(FAR), stage.widths())
+        beyond = stage.below(side * jnp.log(spots / level), stage.widths())
         # Today's spot is in the level already.
         return held + (renewed - held) * (beyond * (stage.time > 0))[None]
 

@@ -4,20 +4,52 @@ Kinks and jumps are smoothed over a cell or so. The error then falls evenly as c
 derivatives of every order see a kink move.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffprice.engines.scripts.pieces import FAR, Side, intersection
+from diffprice.engines.scripts.pieces import FAR, Side
 from diffprice.market import Market
+from diffprice.numerics.fusion import stored
+from diffprice.numerics.logarithm import log
 from diffprice.numerics.nodes import blurred_step, read_at
 
 Values = Float[Array, "*states factors nodes"]
 """In today's money."""
 
 _Scalar = Float[Array, ""]
+
+
+class Range(NamedTuple):
+    """Prices between two log ratios to a node's own, and the node's weight below each of them."""
+
+    low: Any = -FAR
+    high: Any = FAR
+    below_low: Any = 0.0
+    below_high: Any = 1.0
+
+    def within(self, side: Side, below: Array) -> "Range":
+        """The part on one side of a level, given the weight below that level."""
+        low, high = side.ends()
+        # Smoothed weights overshoot, so the levels decide. At a tie, they share a derivative.
+        raised, lowered = _exceeds(low, self.low), _exceeds(self.high, high)
+        return Range(
+            jnp.maximum(self.low, low),
+            jnp.minimum(self.high, high),
+            self.below_low + raised * (below - self.below_low),
+            self.below_high + lowered * (below - self.below_high),
+        )
+
+    def share(self) -> Array:
+        """The node's weight in it."""
+        return stored(_exceeds(self.high, self.low) * jnp.subtract(self.below_high, self.below_low))
+
+
+def _exceeds(first: Any, second: Any) -> Array:
+    return 0.5 * (first > second) + 0.5 * (first >= second)
 
 
 class Stage(NamedTuple):
@@ -37,35 +69,35 @@ class Stage(NamedTuple):
 
     def widths(self) -> Float[Array, " nodes"]:
         """Of the cells, in log price."""
-        return jnp.asarray(jnp.gradient(jnp.log(self.spots))) + 1e-30
+        return jnp.asarray(jnp.gradient(stored(log(self.spots)))) + 1e-30
 
-    def share(self, low: Array, high: Array, width: Array) -> Array:
-        """A node's weight in a range whose ends are log ratios to its price."""
+    def below(self, level: Array, width: Array) -> Array:
+        """A node's weight below a level, which is a log ratio to its price."""
         if not self.smoothing:
-            return 0.5 * (jnp.sign(high) - jnp.sign(low))
-        scale = 1 / (self.smoothing * width)
-        return blurred_step(scale * high) - blurred_step(scale * low)
+            return _exceeds(level, 0.0)
+        return stored(blurred_step(level / (self.smoothing * width)))
 
-    def largest(self, values: Sequence[Values], low: Any = -FAR, high: Any = FAR) -> Values:
+    def largest(self, values: Sequence[Values], within: Range | None = None) -> Values:
         """The largest of some values, times the nodes' weights in a range."""
-        values = jnp.broadcast_arrays(*values)
-        low, high, width, spots, steps = (
-            jnp.broadcast_to(x, values[0].shape)
-            for x in (low, high, self.widths(), self.spots, jnp.gradient(self.spots))
+        shape = jnp.broadcast_shapes(*(x.shape for x in values))
+        width, spots, steps = (
+            jnp.broadcast_to(x, shape)
+            for x in (self.widths(), self.spots, jnp.gradient(self.spots))
         )
-        sides: list[list[Side]] = [[] for _ in values]
-        for later, earlier in ((i, j) for i in range(len(values)) for j in range(i)):
+        within = within or Range()
+        best = [within] * len(values)
+        for earlier, later in itertools.combinations(range(len(values)), 2):
             gap = values[later] - values[earlier]
             slope = jnp.asarray(jnp.gradient(gap, axis=-1)) * spots / (steps + 1e-300)
             # The floor keeps a gap that is nothing but rounding from having a sharp root.
             size = jnp.sqrt(slope**2 + (1e-7 * self.market.spot) ** 2)
             side = Side.of(gap, jnp.where(slope < 0, -size, size), True)
-            sides[later].append(side)
-            sides[earlier].append(side._replace(is_above=~side.is_above))
-        total = values[0] * self.share(low, high, width)
-        for value, own in zip(values[1:], sides[1:], strict=True):
-            total += (value - values[0]) * self.share(*intersection(own, low, high), width)
-        return total
+            side = side._replace(level=stored(side.level))
+            below = self.below(side.level, width)
+            best[later] = best[later].within(side, below)
+            best[earlier] = best[earlier].within(side._replace(is_above=~side.is_above), below)
+        gains = ((x - values[0]) * own.share() for x, own in zip(values[1:], best[1:], strict=True))
+        return sum(gains, values[0] * within.share())
 
     def best_at_spot(self, choices: Float[Array, "choices *states factors nodes"]) -> Values:
         """The values of the choice that is best today. They have no kink to smooth."""

@@ -105,6 +105,8 @@ def asian(option: Asian, sample: Sample, market: Market) -> Split:
 def lookback(option: Lookback, sample: Sample, market: Market, dates: int | None) -> Split:
     """The extreme over the first `dates` dates, or with `None` over Brownian bridges."""
     side, spot, level = option.side(), market.spot, option.level_today(market.spot)
+    if option.extreme is None:  # At the money, the spot's side of the kink has the least noise.
+        level = jnp.where(level == spot, spot, level)
     # What has been won already is certain. The rest is an option struck beyond it.
     if dates is None:
         logs = side * sample.log_growth()[:, 0]

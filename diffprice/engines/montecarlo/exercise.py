@@ -64,7 +64,7 @@ class Holder(NamedTuple):
             return jnp.argmax(self._outcomes(date.row.last_moment(), date, state).paid, axis=0)
         found = first = self._outcomes(date.row.moment(), date, state)
         if self.states.size() > 1:  # The variables are those that the rule was fitted on.
-            node = jax.tree.map(lambda x: x[0], self.states.before(0))
+            node = jax.tree.map(lambda x: x[0], self.states.map(lambda x: x, 0))
             first = self._outcomes(date.row.moment(), date, self._at_node(node, state))
         return self._by_rule(date, found, first, rule)
 
@@ -77,10 +77,9 @@ class Holder(NamedTuple):
             return self.terms.on_paths(date.row.moment(), date.prices, state, waiting).state, state
 
         def in_each_state(moment: Moment, date: Observation, seen: State) -> Outcome:
-            def one(node: State) -> Outcome:
-                return self._outcomes(moment, date, self._at_node(node, seen))
-
-            return jax.vmap(one, axis_size=self.states.size())(self.states.before(0))
+            return self.states.map(
+                lambda x: self._outcomes(moment, date, self._at_node(x, seen)), 0
+            )
 
         def back(later: _ByState, inputs: Any) -> tuple[_ByState, Rule]:
             date, seen = inputs

@@ -29,7 +29,7 @@ from diffprice.engines.montecarlo.following import follow
 from diffprice.engines.montecarlo.law import Law, Path, Period
 from diffprice.engines.montecarlo.methods import Method
 from diffprice.engines.montecarlo.parity import PROBES, Growth, Split, growth_of, powers
-from diffprice.engines.montecarlo.paths import Sample
+from diffprice.engines.montecarlo.paths import Sample, running_sum
 from diffprice.engines.montecarlo.returns import Returns, Table, Values
 from diffprice.engines.montecarlo.survival import by_survival, can_condition
 from diffprice.engines.montecarlo.terms import Terms
@@ -272,8 +272,8 @@ def _to_maturity(table: Timetable) -> Timetable:
     law, normals = table.law, table.normals
     if isinstance(law.rows, Period):
         mean, deviation, diffusion = law.rows
-        drawn = jnp.sum(mean + 0.5**0.5 * deviation * normals, axis=0)
-        only = Period(drawn, jnp.sqrt(0.5 * jnp.sum(deviation**2, axis=0)), diffusion[-1])
+        drawn = running_sum(mean + 0.5**0.5 * deviation * normals)[-1]
+        only = Period(drawn, jnp.sqrt(0.5 * running_sum(deviation**2)[-1]), diffusion[-1])
     else:
         logs, periods = law.along(normals)
         own = periods.deviation[-1] * normals[-1]

@@ -11,14 +11,13 @@ With several assets the same is done along the move that they all share (Alm, Ha
 Keller 2013), and what is left of their returns is differentiated path by path.
 """
 
-import functools
 import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from diffprice.contracts.machine import Moment, State, StateMachine, opening
 from diffprice.engines.montecarlo.bridges import Crossing
@@ -29,7 +28,7 @@ from diffprice.engines.montecarlo.returns import Values
 from diffprice.engines.montecarlo.terms import on_each_path
 from diffprice.engines.montecarlo.timetable import Timetable, split_last
 from diffprice.engines.scripts.corridor import Corridor
-from diffprice.engines.scripts.pieces import intersection, over_pieces, piece_at
+from diffprice.engines.scripts.pieces import intersection, over_pieces, piece_at, sum_of
 from diffprice.engines.scripts.traits import Traits, traits_of
 from diffprice.market import Market
 from diffprice.numerics.autodiff import without_slope
@@ -66,7 +65,7 @@ class _Pieces(NamedTuple):
     paid: _ByPiece
     """At the prices in hand."""
     slope: _ByPiece
-    alive: Bool[Array, "pieces paths"]
+    alive: _ByPiece
     state: State
 
     @classmethod
@@ -95,7 +94,7 @@ class _Pieces(NamedTuple):
                 pairs = [pair for pair, x in zip(piece.gaps, jumps, strict=True) if x]
                 paid += sum(without_slope(jnp.where(a == b, a, 0.0)) for a, b in pairs)
             share = jnp.exp(mean + 0.5 * deviation**2) * (last - first)
-            return cls(low, high, share, paid, piece.slope, alive, state)
+            return cls(low, high, share, paid, piece.slope, 1.0 * alive, state)
 
         mapped = jax.vmap(on_path, (None, -1 if prices.ndim else None, 0, 0))
         return over_pieces(lambda results: mapped(results, prices, law, state), len(jumps))
@@ -103,22 +102,23 @@ class _Pieces(NamedTuple):
     def expected(self, pays_price: bool) -> Values:
         """What the date pays."""
         paid = (self.high - self.low) * (self.paid - self.slope if pays_price else self.paid)
-        return _total(paid + self.slope * self.moment if pays_price else paid)
+        return sum_of(paid + self.slope * self.moment if pays_price else paid)
 
     def survive(self, uniform: Values) -> "_Survivor":
         """Draw one of the surviving runs, and a place in it."""
         low, high, state = lax.stop_gradient((self.low, self.high, self.state))
-        chances = jnp.where(self.alive, high - low, 0.0)
+        low, high = stored(low), stored(high)
+        chances = self.alive * (high - low)
         sums = list(itertools.accumulate(chances, initial=jnp.zeros(len(uniform))))
         whole, before = sums[-1], jnp.stack(sums[:-1])
-        target = (uniform * whole)[None]
+        target = stored(uniform * whole)[None]
         own = (before <= target) & (target < jnp.stack(sums[1:]))
 
         def chosen(table: Array) -> Array:
             mask = own.reshape(own.shape + (1,) * (table.ndim - 2))
-            return _total(jnp.where(mask, table, 0)).astype(table.dtype)
+            return sum_of(jnp.where(mask, table, 0)).astype(table.dtype)
 
-        point, other = stored(chosen(low + target - before)), ~self.alive
+        point, other = stored(chosen(low + target - before)), self.alive == 0
         for leaf in jax.tree.leaves(state):
             other |= (leaf != chosen(leaf)[None]).reshape(*own.shape, -1).any(axis=-1)
         # The run reaches to the nearest pieces that end the contract or leave another state.
@@ -128,20 +128,17 @@ class _Pieces(NamedTuple):
             last = jnp.where(ends & (bottom > start) & (bottom < last), bottom, last)
         first, chance = stored(first), stored(last - first)
 
-        hopeful = own.any(axis=0) & (whole > _HOPELESS) & (chance > 0)
+        hopeful = (target[0] < whole) & (whole > _HOPELESS) & (chance > 0)
         fixed = jnp.where(hopeful, lax.stop_gradient(chance), 1.0)
         level = first + chance * jnp.clip((point - lax.stop_gradient(first)) / fixed, 0.0, 1.0)
         level = jnp.where(hopeful & (level > 0) & (level < 1), level, 0.5)
-        total = _total(jnp.where(self.alive, self.high - self.low, 0.0))
+        exact = sum_of(self.alive * (self.high - self.low))
         weight = jnp.where(hopeful, chance * (whole / fixed), 0.0)
         doubt = jnp.where(hopeful, whole - fixed, 0.0)
         following = jax.tree.map(chosen, self.state)
-        return _Survivor(_quantile(level), weight, weight - total * hopeful, doubt, following)
-
-
-def _total(table: _ByPiece) -> Values:
-    """A sum of rows fuses with what makes them, where a reduction does not."""
-    return functools.reduce(jnp.add, table)
+        return _Survivor(
+            _quantile(stored(level)), weight, weight - exact * hopeful, doubt, following
+        )
 
 
 class _Survivor(NamedTuple):
@@ -246,7 +243,7 @@ def _walk(
         paid = pieces.expected(traits.date.pays_price)
         found = pieces.survive(upper_tail(-normal))
         following, kept = centre + law.deviation * found.normal, found.weight
-        lost = _total(jnp.where(pieces.alive, 0.0, pieces.moment))
+        lost = sum_of((1 - pieces.alive) * pieces.moment)
         if corridor is not None:
             between = crossing(prices, (ratio, following), law.diffusion)
             paid += kept * between.paid
@@ -278,7 +275,7 @@ def _walk(
         ends = centre[None] + law.deviation[None] * normals
         between = crossing(prices, (ratio[None], ends), law.diffusion[None])
         payoffs = pieces.paid + pieces.slope * jnp.expm1(ends)
-        payoffs = jnp.where(pieces.alive, between.survival * payoffs + between.paid, payoffs)
+        payoffs = jnp.where(pieces.alive > 0, between.survival * payoffs + between.paid, payoffs)
         last, growth = (jnp.sum(chances * x, axis=0) for x in (payoffs, jnp.exp(ends)))
     last *= weight * row.discount
 

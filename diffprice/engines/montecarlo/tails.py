@@ -70,8 +70,7 @@ class Summary(NamedTuple):
     def of(cls, sample: Sample, dates: list[int], blocks: int) -> "Summary":
         """From paths that are neither shifted nor corrected."""
         sample = lax.stop_gradient(sample)
-        returns, weight = sample.returns.draw(sample.normals), sample.weight[None, None]
-        ratio = jnp.exp(jnp.stack([returns[: date + 1].sum(axis=0) for date in dates]))
+        ratio, weight = jnp.exp(sample.log_growth()[np.array(dates)]), sample.weight[None, None]
         rise, fall = weight * ratio, weight / (ratio + _TINY)
         moments = jnp.stack([rise.mean(axis=-1), (rise * rise).mean(axis=-1)])
         return cls(moments, _in_blocks(jnp.stack([rise, fall], axis=1), blocks).max(axis=-1))

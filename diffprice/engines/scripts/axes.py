@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,6 +23,8 @@ from diffprice.contracts.machine import (
     opening,
 )
 from diffprice.engines.scripts.traits import Traits, Variable
+from diffprice.numerics.fusion import IN_BOUNDS, stored
+from diffprice.numerics.logarithm import log
 from diffprice.numerics.nodes import even_neighbours
 
 _Taps = list[tuple[Any, Any]]
@@ -115,17 +118,21 @@ class _Levels(_Axis):
         return cls(centre[:, None] + core[:, None] * jnp.sinh(angles), centre, core)
 
     def taps(self, value: Array, date: Array) -> _Taps:
-        nodes = self.nodes[date]
+        nodes, value = self.nodes[date], stored(value)
         near = jnp.where(value < nodes[0], nodes[0], jnp.where(value > nodes[-1], nodes[-1], value))
         low, high, own = (
-            jnp.arcsinh((x - self.centre[date]) / self.core[date])
-            for x in (nodes[0], nodes[-1], near)
+            _arcsinh((x - self.centre[date]) / self.core[date]) for x in (nodes[0], nodes[-1], near)
         )
-        first, weights = even_neighbours((own - low) / (high - low), len(nodes))
+        first, weights = even_neighbours(stored((own - low) / (high - low)), len(nodes))
         below = jnp.where(value < near, value - near, 0.0) / (nodes[1] - nodes[0])
         above = jnp.where(value > near, value - near, 0.0) / (nodes[-1] - nodes[-2])
         beyond = -below, below, -above, above
-        return [(first + i, weights[i] + beyond[i]) for i in range(4)]
+        return [(first + i, stored(weights[i] + beyond[i])) for i in range(4)]
+
+
+def _arcsinh(x: Array) -> Array:
+    """JAX's own does not vectorise. Rounding does little harm within an axis's range."""
+    return log(x + jnp.sqrt(x * x + 1))
 
 
 class States(eqx.Module):
@@ -171,11 +178,16 @@ class States(eqx.Module):
         """How many states there are."""
         return math.prod(axis.nodes.shape[1] for axis in self.axes)
 
-    def before(self, date: Int[Array, ""] | int) -> State:
-        """All states, stacked, before one of the dates that are left."""
-        places = np.indices([axis.nodes.shape[1] for axis in self.axes]).reshape(-1, self.size())
-        pairs = zip(self.axes, places, strict=True)
-        return self.structure.unflatten([axis.nodes[date][place] for axis, place in pairs])
+    def map(self, function: Callable[[State], Any], date: Int[Array, ""] | int) -> Any:
+        """Stack a function of each state before a date, with a `vmap` for each axis."""
+
+        def given(values: list[Array]) -> Any:
+            if len(values) == len(self.axes):
+                return function(self.structure.unflatten(values))
+            return jax.vmap(lambda x: given([*values, x]))(self.axes[len(values)].nodes[date])
+
+        count = len(self.axes)
+        return jax.tree.map(lambda x: x.reshape(self.size(), *x.shape[count:]), given([]))
 
     def read(self, table: Float[Array, " states *rest"], state: State, date: Any) -> Array:
         """The entry for one state, in a table for the states before a date."""
@@ -185,7 +197,9 @@ class States(eqx.Module):
             place = 0
             for axis, (own, _) in zip(self.axes, taps, strict=True):
                 place = place * axis.nodes.shape[1] + own
-            total += functools.reduce(jnp.multiply, (x for _, x in taps), 1.0) * table[place]
+            total += functools.reduce(jnp.multiply, (x for _, x in taps), 1.0) * table.at[
+                place
+            ].get(**IN_BOUNDS)
         return total
 
 

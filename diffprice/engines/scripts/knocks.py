@@ -53,7 +53,8 @@ class Part(StateMachine):
             self.whole.at_maturity(own := date.fresh(), flag)
             return own.paid
 
-        date.pay(jnp.sum(self.weights * jax.vmap(paid)(np.array([False, True]))))
+        lowered, raised = jax.vmap(paid)(np.array([False, True]))
+        date.pay(self.weights[0] * lowered + self.weights[1] * raised)
 
 
 def splits(contract: StateMachine) -> bool:

@@ -23,6 +23,8 @@ FAR = 100.0
 
 _Scalar = Float[Array, ""]
 
+_FEW_PIECES = 32
+
 
 class Side(NamedTuple):
     """The prices on one side of a level, which is given as a log ratio to the price in hand."""
@@ -37,6 +39,12 @@ class Side(NamedTuple):
         inside = (ratio > np.exp(-FAR)) & (ratio < np.exp(FAR))
         level = jnp.where(inside, log(jnp.where(inside, ratio, 1.0)), jnp.sign(ratio - 1) * FAR)
         return cls(level, (slope > 0) == positive)
+
+    def ends(self, measure: Callable[[Array], Array] = lambda x: x) -> tuple[Array, Array]:
+        """Its lower and upper ends, after an increasing function. One of them is out of reach."""
+        # A sum vectorises, where a choice that is the same for all paths does not.
+        end, away = measure(self.level), 4 * FAR * self.is_above
+        return end + (away - 4 * FAR), end + away
 
     def unless(self, is_certain: Any, holds: Any) -> "Side":
         """All prices or none, where the outcome is certain."""
@@ -61,19 +69,17 @@ class Piece(NamedTuple):
         triples = zip(self.sides, where, self.holds, strict=True)
         return self._replace(sides=[side.unless(*rest) for side, *rest in triples])
 
-    def range(self, measure: Callable[[Array], Array] = lambda x: x) -> tuple[Array, Array]:
-        """Its ends, after an increasing function. They are equal if it is empty."""
-        return intersection(self.sides, measure(jnp.array(-FAR)), measure(jnp.array(FAR)), measure)
+    def range(self) -> tuple[Array, Array]:
+        """Its ends, which are equal if it is empty."""
+        return intersection(self.sides, jnp.array(-FAR), jnp.array(FAR))
 
 
 def intersection(
     sides: Sequence[Side], low: Array, high: Array, measure: Callable[[Array], Array] = lambda x: x
 ) -> tuple[Array, Array]:
     """What is left of a range. At a tie, `maximum` shares a derivative between the two levels."""
-    for side in sides:
-        end = measure(side.level)
-        low = jnp.where(side.is_above, jnp.maximum(low, end), low)
-        high = jnp.where(side.is_above, high, jnp.minimum(high, end))
+    for first, last in (side.ends(measure) for side in sides):
+        low, high = jnp.maximum(low, first), jnp.minimum(high, last)
     return low, jnp.maximum(low, high)
 
 
@@ -122,6 +128,11 @@ def over_pieces(function: Callable[[list[Array]], Any], cuts: int) -> Any:
         return jax.vmap(lambda result: given([*results, result]))(np.array([False, True]))
 
     return jax.tree.map(lambda x: x.reshape(2**cuts, *x.shape[cuts:]), given([]))
+
+
+def sum_of(table: Float[Array, " pieces *rest"]) -> Array:
+    """Over the pieces. A sum of rows fuses with what makes them, where a reduction does not."""
+    return functools.reduce(jnp.add, table) if len(table) <= _FEW_PIECES else table.sum(axis=0)
 
 
 def all_pieces(
