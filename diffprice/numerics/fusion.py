@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact
 
 _Numbers = Inexact[Array, "*shape"]
@@ -35,13 +37,18 @@ def stored(x: _Numbers) -> _Numbers:
 stored.defjvps(lambda slope, *_: slope)
 
 
-@jax.custom_jvp
+# As a primitive it is linear, so reverse mode can transpose it.
+_store = Primitive("store")
+_store.def_impl(lambda x: x)
+_store.def_abstract_eval(lambda x: x)
+ad.deflinear2(_store, lambda cotangent, _: [cotangent])
+batching.defvectorized(_store)
+mlir.register_lowering(_store, mlir.lower_fun(_kept, multiple_results=False))
+
+
 def stored_with_slopes(x: _Numbers) -> _Numbers:
-    """Likewise for its derivatives, which must be taken in forward mode."""
-    return _kept(x)
-
-
-stored_with_slopes.defjvp(lambda x, slope: (stored_with_slopes(*x), stored_with_slopes(*slope)))
+    """Likewise for its derivatives in forward mode."""
+    return _store.bind(x)
 
 
 def with_stored_partials(function: Callable[..., Array]) -> Callable[..., Array]:

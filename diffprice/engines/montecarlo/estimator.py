@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,7 +10,7 @@ from diffprice.engines.montecarlo import conditioning
 from diffprice.engines.montecarlo.control import Polynomials, regress
 from diffprice.engines.montecarlo.methods import Method
 from diffprice.engines.montecarlo.paths import Sample
-from diffprice.engines.montecarlo.returns import Returns
+from diffprice.engines.montecarlo.returns import Returns, Values
 from diffprice.engines.montecarlo.shortcuts import Terminal
 from diffprice.market import Market
 
@@ -57,7 +56,7 @@ class Estimator(NamedTuple):
 
     def values(
         self, option: Contract, sample: Sample, market: Market, fitted: Fitted
-    ) -> Float[Array, "2 paths"]:
+    ) -> tuple[Values, Values]:
         """Directly and by parity. They are discounted, and unbiased to the second derivatives."""
         split, ratio = self.method.split(option, sample.in_market(market), market, fitted.learnt)
         whole, rest = (ratio * (x - y) for x, y in zip(split.both(), fitted.baseline, strict=True))
@@ -65,7 +64,8 @@ class Estimator(NamedTuple):
             whole -= fitted.multiples @ self._controls(sample, market)
         direct = sample.weight * whole + fitted.baseline[0]
         by_parity = sample.weight * rest + (fitted.baseline[1] + split.mean)
-        return market.discount(option.maturity) * jnp.stack([direct, by_parity])
+        discount = market.discount(option.maturity)
+        return discount * direct, discount * by_parity
 
     def _controls(self, sample: Sample, market: Market) -> Array:
         assert self.polynomials is not None

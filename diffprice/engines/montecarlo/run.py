@@ -63,9 +63,10 @@ class Run(NamedTuple):
             values = rows.map(
                 lambda option, market, own: estimator.values(option, sample, market, own), fitted
             )
-            means = values.reshape(count, 2, plan.slices, -1).mean(axis=-1)
-            blocks = plan.blocks()
-            return means, block_maxima(values, blocks), Summary.of(drawn, dates, blocks)
+            # Stacking first would put all the derivatives' work into a transposition.
+            means = jnp.stack([x.reshape(count, plan.slices, -1).mean(axis=-1) for x in values], 1)
+            maxima = block_maxima(jnp.stack(values, axis=1), plan.blocks())
+            return means, maxima, Summary.of(drawn, dates, plan.blocks())
 
         growth = rows.map(lambda *x: estimator.method.growth(*x[:2], x[2].learnt), fitted)
         means, *tails = over_chunks(one_chunk, share, self.engine.devices)

@@ -32,7 +32,7 @@ from diffprice.engines.scripts.pieces import intersection, over_pieces, piece_at
 from diffprice.engines.scripts.traits import Traits, traits_of
 from diffprice.market import Market
 from diffprice.numerics.autodiff import without_slope
-from diffprice.numerics.fusion import stored, with_stored_partials
+from diffprice.numerics.fusion import stored, stored_with_slopes, with_stored_partials
 from diffprice.numerics.mills import normal_quantile, upper_tail
 
 _ByPiece = Float[Array, "pieces paths"]
@@ -94,6 +94,7 @@ class _Pieces(NamedTuple):
                 pairs = [pair for pair, x in zip(piece.gaps, jumps, strict=True) if x]
                 paid += sum(without_slope(jnp.where(a == b, a, 0.0)) for a, b in pairs)
             share = jnp.exp(mean + 0.5 * deviation**2) * (last - first)
+            low, high, share = map(stored_with_slopes, (low, high, share))
             return cls(low, high, share, paid, piece.slope, 1.0 * alive, state)
 
         mapped = jax.vmap(on_path, (None, -1 if prices.ndim else None, 0, 0))
@@ -102,12 +103,11 @@ class _Pieces(NamedTuple):
     def expected(self, pays_price: bool) -> Values:
         """What the date pays."""
         paid = (self.high - self.low) * (self.paid - self.slope if pays_price else self.paid)
-        return sum_of(paid + self.slope * self.moment if pays_price else paid)
+        return stored_with_slopes(sum_of(paid + self.slope * self.moment if pays_price else paid))
 
     def survive(self, uniform: Values) -> "_Survivor":
         """Draw one of the surviving runs, and a place in it."""
         low, high, state = lax.stop_gradient((self.low, self.high, self.state))
-        low, high = stored(low), stored(high)
         chances = self.alive * (high - low)
         sums = list(itertools.accumulate(chances, initial=jnp.zeros(len(uniform))))
         whole, before = sums[-1], jnp.stack(sums[:-1])
@@ -126,7 +126,7 @@ class _Pieces(NamedTuple):
         for ends, bottom, top in zip(other & (high > low), self.low, self.high, strict=True):
             first = jnp.where(ends & (bottom < start) & (top > first), top, first)
             last = jnp.where(ends & (bottom > start) & (bottom < last), bottom, last)
-        first, chance = stored(first), stored(last - first)
+        first, chance = stored_with_slopes(first), stored_with_slopes(last - first)
 
         hopeful = (target[0] < whole) & (whole > _HOPELESS) & (chance > 0)
         fixed = jnp.where(hopeful, lax.stop_gradient(chance), 1.0)
@@ -137,7 +137,7 @@ class _Pieces(NamedTuple):
         doubt = jnp.where(hopeful, whole - fixed, 0.0)
         following = jax.tree.map(chosen, self.state)
         return _Survivor(
-            _quantile(stored(level)), weight, weight - exact * hopeful, doubt, following
+            _quantile(stored_with_slopes(level)), weight, weight - exact * hopeful, doubt, following
         )
 
 
