@@ -164,13 +164,16 @@ class _Derivatives(NamedTuple):
             found = first_order(none._replace(spot=spot, vol=vol), inner)
             return (found[0].spot, found[0].vol), found
 
-        ((gamma, vanna), (_, volga)), (first, value, rest) = jax.jacfwd(
+        ((gamma, vanna), (crossed, volga)), (first, value, rest) = jax.jacfwd(
             delta_and_vega, (0, 1), has_aux=True
         )(none.spot, none.vol)
         if apart:
             first = first_order(none, _Shifts._fields[2:])[0]._replace(
                 spot=first.spot, vol=first.vol
             )
+        if none.spot.ndim:  # A simulation's two orders of differentiation may differ by noise.
+            pairs = (gamma, gamma), (vanna, crossed), (volga, volga)
+            gamma, vanna, volga = (0.5 * (x + y.swapaxes(-1, -2)) for x, y in pairs)
         return cls(value, first, (gamma, vanna, volga)), rest
 
     def through(self, function: Callable[[Array], tuple[Array, Any]]) -> tuple["_Derivatives", Any]:

@@ -19,8 +19,9 @@ _ATANH = [1 / (2 * n + 1) for n in range(11)]
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """To two roundings. A subnormal number counts as 0, as it does elsewhere in XLA."""
     bits = lax.bitcast_convert_type(x, np.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    exponent = jnp.minimum((bits - _ROOT_HALF_BITS) >> 52, 1023)
+    # Reverse mode through a loop drops the rule below, so a second derivative sees this product.
+    mantissa = 0.5 * (x * lax.bitcast_convert_type((1024 - exponent) << 52, np.float64))
     s = (mantissa - 1) / (mantissa + 1)
     value = 2 * s * estrin(_ATANH, s * s) + exponent.astype(np.int32).astype(float) * math.log(2)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))

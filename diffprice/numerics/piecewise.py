@@ -68,7 +68,9 @@ class Piecewise:
     ):
         self.random, self.scaled, self.outcomes = random, scaled, outcomes
         self.cuts: list[Cut] = []
-        self.has_other_kinks = self.has_other_jumps = False
+        self.has_other_jumps = False
+        self.other_kinks: list[Array] = []
+        """For each kink that is not cut, the amounts whose order decides it."""
 
     def call(self, function: Callable[..., Any], arguments: Any, dependences: Any) -> Any:
         """`function(*arguments)`, with a `Value` for each leaf of the result."""
@@ -104,6 +106,8 @@ class Piecewise:
         is_random = bool(whole.smooth & self.random)
         if is_random and (cut := self._cut(name, operands, arrays[0], whole)):
             return [cut]
+        if is_random and name in _KINKS:
+            self._note_kink(operands)
         is_loop = any(True for _ in jaxprs_in_params(step.params))
         inexact = any(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in step.invars)
         rounds = inexact and not all(
@@ -114,9 +118,7 @@ class Piecewise:
             dependence = whole.as_outcome()
             if is_loop or name in ("rem", "top_k", "sort"):
                 dependence = dependence._replace(smooth=whole.smooth, degrees=None)
-            self.has_other_kinks |= is_random and name == "top_k"
         else:
-            self.has_other_kinks |= is_random and name in _KINKS
             dependence = after(name, [x.dependence for x in operands], step.params)
         return [Value(array, dependence) for array in arrays]
 
@@ -134,7 +136,7 @@ class Piecewise:
         if name in _REDUCTIONS and jnp.size(first) == jnp.size(own):
             return Value(own, whole)
         if whole.is_homogeneous() and whole.smooth & self.random == {self.scaled}:
-            self.has_other_kinks = True
+            self._note_kink(operands)
             return Value(own, whole)
         if name in _REDUCTIONS:
             return self._reduced(_REDUCTIONS[name], first, whole) if jnp.size(own) == 1 else None
@@ -142,6 +144,9 @@ class Piecewise:
         gap = _EXTREMES.get(name, 1) * (first - other)
         outcome = self._decide(gap, gap > 0, whole, jumps=False)
         return Value(self._either(own, outcome, first, other), summed([whole, whole.as_outcome()]))
+
+    def _note_kink(self, operands: list[Value]) -> None:
+        self.other_kinks.append(jnp.concatenate([jnp.ravel(1.0 * x.array) for x in operands]))
 
     def _reduced(self, name: str, array: Array, dependence: Dependence) -> Value:
         """The largest or smallest element, by one cut after another."""

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from diffprice.numerics.fusion import stored_with_slopes
+
 _Table = Float[Array, "... rows columns"]
 
 
@@ -50,6 +52,7 @@ class Tridiagonal(NamedTuple):
         below, above, own = (jnp.where(pinned, 0.0, share * x) for x in terms)
         # The rows are joined into one system, as their ends have no terms beyond. JAX 0.10 would
         # share a batch among its threads and wait for them, which hangs if they all do so at once.
-        lower, middle, upper = (x.ravel() for x in (-below, 1 + below + above - own, -above))
+        diagonals = -below, 1 + below + above - own, -above
+        lower, middle, upper = (stored_with_slopes(x.ravel()) for x in diagonals)
         columns = values.reshape(-1, len(below) * values.shape[-1]).T
         return lax.linalg.tridiagonal_solve(lower, middle, upper, columns).T.reshape(values.shape)

@@ -1,16 +1,19 @@
-"""Two ways to differentiate a function of a path that is not smooth, neither with any bias."""
+"""Ways to differentiate a function of a path that is not smooth, none with any bias."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from diffprice.engines.montecarlo.returns import Held, Table, Values
 from diffprice.numerics.autodiff import without_slope
+from diffprice.numerics.fusion import stored_with_slopes
 
 
 class Drawn(Protocol):
@@ -60,6 +63,60 @@ def pathwise_change(
     return vanishing(change, shape or normals.shape[-1:], terms, law, normals)
 
 
+def by_gradients(payoff: _Payoff, terms: Any, law: Any, normals: Table) -> Values:
+    """Like `by_slopes`, for derivatives in many directions, as several assets have.
+
+    One backward pass gives each path's gradient to its own column of `law.tables()`. First
+    derivatives are pathwise, and the next differentiation holds the path and takes a likelihood
+    ratio. So the two orders of a mixed derivative differ by noise.
+    """
+
+    @jax.custom_jvp
+    def value(terms: Any, law: Any, normals: Table) -> Values:
+        return payoff(terms, law.draw(normals))
+
+    def jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Values, Values]:
+        (terms, law, normals), where = primals, type(primals[1]).tables
+        held = law.held(lax.stop_gradient(law), normals)
+
+        def of_tables(tables: tuple[Table, ...]) -> Any:
+            return eqx.tree_at(where, law, tables).draw(held.normals)
+
+        def of_others(law_now: Any) -> Any:
+            return eqx.tree_at(where, law_now, law.tables()).draw(held.normals)
+
+        to_path = jax.grad(lambda path: payoff(terms, path).sum())(held.drawn)
+        (to_tables,) = jax.vjp(of_tables, law.tables())[1](to_path)
+        pairs = [*zip(to_tables, tangents[1].tables(), strict=True)]
+        pairs += zip(to_path, _along(of_others, law, tangents[1]), strict=True)
+        slopes = [
+            _by_path(stored_with_slopes(x) * y) for x, y in pairs if not isinstance(y, SymbolicZero)
+        ]
+        slopes.append(_along(lambda terms: payoff(terms, held.drawn), terms, tangents[0]))
+        return value(*primals), held.ratio * sum(slopes)
+
+    value.defjvp(jvp, symbolic_zeros=True)
+    return value(terms, law, normals)
+
+
+def _along(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any:
+    """Its derivative, with no work for the leaves that do not move."""
+    leaves, structure = jax.tree.flatten(tree)
+    slopes = dict(enumerate(structure.flatten_up_to(tangents)))
+    slopes = {i: x for i, x in slopes.items() if not isinstance(x, SymbolicZero)}
+
+    def of_moving(moving: dict[int, Array]) -> Any:
+        return function(structure.unflatten([moving.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in slopes},), (slopes,))[1]
+
+
+def _by_path(table: Array) -> Values:
+    """A product with ones vectorises, where a sum does not."""
+    rows = table.reshape(-1, table.shape[-1])
+    return jnp.ones(len(rows)) @ rows
+
+
 def derivative_at(
     payoff: Callable[[Any], Values], law: Drawn, ends: tuple[Drawn, Drawn], normals: Table
 ) -> Values:
@@ -72,12 +129,14 @@ def derivative_at(
 
 
 @jax.custom_jvp
-def first_order_only(values: Array) -> Array:
-    """The same values and derivatives, with second derivatives that are not finite."""
-    return values
+def without_response(values: Array, to: Array) -> Array:
+    """The same values and derivatives. Those have no finite derivative where `to` moves."""
+    return jnp.where(False, to, values)
 
 
-first_order_only.defjvps(lambda slope, values, _: slope * (1 + without_slope(values)))
+@without_response.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return without_response(*primals), tangents[0] * (1 + without_slope(primals[1]))
 
 
 def refusing_derivatives(values: Array, message: str) -> Array:

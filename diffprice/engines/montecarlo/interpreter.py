@@ -36,6 +36,7 @@ from diffprice.engines.montecarlo.terms import Terms
 from diffprice.engines.montecarlo.timetable import Timetable
 from diffprice.engines.scripts.corridor import can_be_monitored
 from diffprice.engines.scripts.knocks import split, splits
+from diffprice.engines.scripts.pieces import other_kinks
 from diffprice.engines.scripts.traits import Variable, traits_of
 from diffprice.guards import is_built_in
 from diffprice.market import Market, same_time
@@ -232,7 +233,10 @@ def _unknown(jumps: bool, terms: Terms, law: Law, scales: Any, path: Path, rest:
     fixed = lax.stop_gradient(terms)
     spot = jnp.where(scales > 0, fixed.spot, terms.spot)
     found = follow(terms._replace(spot=spot, offset=fixed.offset), path, *rest)
-    unknown = without_curvature(found.kinks - lax.stop_gradient(found.kinks))
+    kinks = found.kinks
+    if not terms.contract.is_opaque:
+        kinks += other_kinks(terms.contract, terms.traits(), spot)
+    unknown = without_curvature(kinks - lax.stop_gradient(kinks))
     if jumps:
         unknown += without_slope(found.jumps)
     if terms.contract.is_opaque:

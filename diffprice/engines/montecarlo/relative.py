@@ -1,5 +1,6 @@
 """Several assets' returns, as a move that they all share and an independent rest."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,28 +14,44 @@ from diffprice.engines.montecarlo.returns import Held, Returns, Table
 _ByDate = Float[Array, "dates paths"]
 
 
+class Rest(NamedTuple):
+    """A path without the shared move."""
+
+    logs: Table
+    deviation: _ByDate
+    """Of that move, in each period."""
+    today: Float[Array, "1 assets paths"]
+    """0, with the derivatives of the log spots."""
+
+
 class Relative(NamedTuple):
     """The law of the rest. A held path keeps the assets' ratios to each other."""
 
     start: Float[Array, " assets"]
     """The log spots, with no derivatives: those are in the first mean."""
     returns: Returns
+    today: Float[Array, "1 assets paths"]
 
     @classmethod
     def of(cls, law: Law) -> "Relative":
         """For returns that are scale invariant."""
         start = lax.stop_gradient(law.start)
-        mean = law.rows[0] + law.opens[:, None, None] * (law.start - start)[None, :, None]
-        return cls(start, Returns(mean, law.rows[1], law.root))
+        today = jnp.broadcast_to((law.start - start)[None, :, None], law.rows[0][:1].shape)
+        mean = law.rows[0] + law.opens[:, None, None] * today
+        return cls(start, Returns(mean, law.rows[1], law.root), today)
+
+    def tables(self) -> tuple[Table, ...]:
+        """Its parts that have a column for each path."""
+        return self.returns.mean, self.returns.deviation, self.today
 
     def common(self, normals: Table) -> _ByDate:
         """The standard normals of the shared move."""
-        return jnp.sum(self._direction()[0] * normals, axis=1)
+        return _over_assets(self._direction()[0] * normals)
 
-    def draw(self, normals: Table) -> tuple[Table, _ByDate]:
-        """The log prices without the shared move, and its deviation in each period."""
+    def draw(self, normals: Table) -> Rest:
+        """For these normals."""
         logs = self.start[None, :, None] + running_sum(self.returns.draw(self._rest(normals)))
-        return logs, self._direction()[1]
+        return Rest(logs, self._direction()[1], self.today)
 
     def held(self, fixed: "Relative", normals: Table) -> Held:
         """How this law comes to the ratios that the fixed one draws."""
@@ -49,8 +66,13 @@ class Relative(NamedTuple):
         """The unit vector of normals that moves every asset alike, and by how much it does."""
         mean, deviation, root = self.returns
         direction = Returns(jnp.zeros(()), deviation, root).normals(jnp.ones_like(mean))
-        size = lax.rsqrt(jnp.sum(direction**2, axis=1))
+        size = lax.rsqrt(_over_assets(direction**2))
         return direction * size[:, None], size
 
     def _rest(self, normals: Table) -> Table:
         return normals - self._direction()[0] * self.common(normals)[:, None]
+
+
+def _over_assets(table: Table) -> _ByDate:
+    """A sum of rows vectorises, where a reduction does not."""
+    return functools.reduce(jnp.add, jnp.unstack(table, axis=1))

@@ -13,7 +13,7 @@ from diffprice.contracts.base import Contract
 from diffprice.engines.base import Part, Status
 from diffprice.engines.batching import Rows
 from diffprice.engines.montecarlo.choice import Candidates, telling_dates
-from diffprice.engines.montecarlo.derivatives import first_order_only, refusing_derivatives
+from diffprice.engines.montecarlo.derivatives import refusing_derivatives, without_response
 from diffprice.engines.montecarlo.estimator import Estimator, Fitted
 from diffprice.engines.montecarlo.local import LocalGrid
 from diffprice.engines.montecarlo.methods import Method
@@ -124,7 +124,7 @@ class Run(NamedTuple):
 def _pathwise_only(replicates: Array, method: Method, contract: Contract, model: Model) -> Array:
     """For a model with no density, which leaves first derivatives of continuous payoffs."""
     if method.is_pathwise(contract):
-        return first_order_only(replicates)
+        return without_response(replicates, replicates)
     return refusing_derivatives(
         replicates,
         f"{type(model).__name__} is only a step, with no density for likelihood ratios, so "

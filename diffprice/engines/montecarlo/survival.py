@@ -21,14 +21,20 @@ from jaxtyping import Array, Float
 
 from diffprice.contracts.machine import Moment, State, StateMachine, opening
 from diffprice.engines.montecarlo.bridges import Crossing
-from diffprice.engines.montecarlo.derivatives import pathwise_change
+from diffprice.engines.montecarlo.derivatives import by_gradients, without_response
 from diffprice.engines.montecarlo.law import Period
-from diffprice.engines.montecarlo.relative import Relative
+from diffprice.engines.montecarlo.relative import Relative, Rest
 from diffprice.engines.montecarlo.returns import Values
 from diffprice.engines.montecarlo.terms import on_each_path
 from diffprice.engines.montecarlo.timetable import Timetable, split_last
 from diffprice.engines.scripts.corridor import Corridor
-from diffprice.engines.scripts.pieces import intersection, over_pieces, piece_at, sum_of
+from diffprice.engines.scripts.pieces import (
+    intersection,
+    other_kinks,
+    over_pieces,
+    piece_at,
+    sum_of,
+)
 from diffprice.engines.scripts.traits import Traits, traits_of
 from diffprice.market import Market
 from diffprice.numerics.autodiff import without_slope
@@ -85,8 +91,9 @@ class _Pieces(NamedTuple):
         def on_path(results: list[Array], prices: Array, law: Any, state: State) -> _Pieces:
             piece = piece_at(contract, traits, moment, (prices, state, 0), results)
             piece, (mean, deviation) = piece.certain([today & x for x in jumps]), law
+            sides = [x._replace(level=stored_with_slopes(x.level)) for x in piece.sides]
             (low, high), (first, last) = (
-                intersection(piece.sides, 0.0, 1.0, lambda x, c=centre: _tail((c - x) / deviation))
+                intersection(sides, 0.0, 1.0, lambda x, c=centre: _tail((c - x) / deviation))
                 for centre in (mean, mean + deviation**2)
             )
             paid, alive, state = piece.outcome
@@ -189,19 +196,23 @@ def by_survival(
     relative = Relative.of(law)
     common = lax.stop_gradient(relative).common(table.normals)
 
-    def several(terms: Any, drawn: tuple[Array, Array]) -> Walk:
+    def several(terms: Any, rest: Rest) -> Walk:
         contract, spot, rows, common, baselines = terms
-        prices = jnp.where(rows.is_today[:, None, None], spot[None, :, None], jnp.exp(drawn[0]))
+        today = lax.stop_gradient(spot)[None, :, None] * jnp.exp(rest.today)
+        prices = jnp.where(rows.is_today[:, None, None], today, jnp.exp(rest.logs))
         start = jnp.zeros(common.shape[1])
-        inputs = rows, (prices, drawn[1]), common, baselines, rows.discount
+        inputs = rows, (prices, rest.deviation), common, baselines, rows.discount
         return _walk(
             contract, spot, (0, 0), start, lambda _, x: (x[0], Period(start, x[1], start)), inputs
         )
 
     terms = contract, spot, rows, common, baselines
-    found = several(terms, lax.stop_gradient(relative).draw(table.normals))
-    change = pathwise_change(lambda *x: several(*x).value, terms, relative, table.normals)
-    return found._replace(value=found.value + change)
+    if baselines is None:
+        return several(terms, relative.draw(table.normals))
+    value = by_gradients(lambda *x: several(*x).value, terms, relative, table.normals)
+    # A term that changes which asset counts has no density to carry that kink.
+    kinks = other_kinks(contract, traits_of(contract, spot.shape), spot)
+    return Walk(without_response(value, kinks), jnp.zeros(()), baselines)
 
 
 def _walk(

@@ -11,9 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from diffprice.contracts.machine import Moment, Outcome, Price, State, StateMachine
+from diffprice.contracts.machine import (
+    Moment,
+    Outcome,
+    Price,
+    State,
+    StateMachine,
+    dates_passed,
+    opening,
+)
 from diffprice.engines.scripts.traits import PRICE, Traits, traced
 from diffprice.numerics.logarithm import log
 from diffprice.numerics.piecewise import Cut, Piecewise, Value
@@ -94,6 +103,15 @@ def with_cuts(
     run = Piecewise(traits.random, PRICE, results)
     found = traced(contract, moment, inputs, run)[0]
     return jax.tree.map(lambda x: x.array, found, is_leaf=lambda x: isinstance(x, Value)), run.cuts
+
+
+def other_kinks(contract: StateMachine, traits: Traits, spot: Price) -> _Scalar:
+    """A sum that moves with any term that moves a kink that is not cut, such as a worst asset's."""
+    run, spot = Piecewise(traits.random, PRICE), lax.stop_gradient(spot)
+    inputs = spot, opening(contract, spot).state, 0
+    traced(contract, Moment(dates_passed(contract), 0.0, True, 1.0), inputs, run)
+    # Unequal weights keep two changes from cancelling.
+    return sum((x @ np.sqrt(np.arange(len(x)) + 2.0) for x in run.other_kinks), jnp.zeros(()))
 
 
 def piece_at(
