@@ -190,7 +190,7 @@ class Checked(eqx.Module):
     """The fields that may hold another module, or `None`, in place of numbers, with those types."""
 
     declares_plain_fields: ClassVar[bool] = False
-    """Whether a field with nothing but an annotation is a number, or a flag if it says `bool`."""
+    """Whether a field with nothing but an annotation is a number, a `bool` or a `list` of them."""
 
     if not TYPE_CHECKING:
         # Equinox wraps each method in a new pytree on every access, which costs 50 microseconds.
@@ -264,7 +264,13 @@ class Checked(eqx.Module):
         return np.shape(getattr(self, name))[len(self.field_shapes()[name]) :]
 
     def __repr__(self) -> str:
-        shown = (f"{f.name}={_show(getattr(self, f.name), f)}" for f in dataclasses.fields(self))
+        # A keyword that was left at `None` says nothing.
+        given = (
+            f
+            for f in dataclasses.fields(self)
+            if not f.kw_only or getattr(self, f.name) is not None
+        )
+        shown = (f"{f.name}={_show(getattr(self, f.name), f)}" for f in given)
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -280,6 +286,9 @@ def with_fields(module: _Module, **new: Any) -> _Module:
     return unchecked(type(module), **vars(module) | new) if new else module
 
 
+_VECTORS = "list", "tuple", "sequence"
+
+
 @functools.cache
 def _numeric_fields(kind: type[Checked]) -> list[tuple[str, Domain, int]]:
     declared = ((f.name, _declaration(kind, f)) for f in dataclasses.fields(kind))
@@ -290,12 +299,15 @@ def _declaration(kind: type[Checked], own: dataclasses.Field[Any]) -> Any:
     if own.metadata or not kind.declares_plain_fields:
         return own.metadata
     inherited = (vars(base).get("__dataclass_fields__", {}).get(own.name) for base in kind.__mro__)
-    plain = {"domain": FLAG if own.type in (bool, "bool") else REAL, "ndim": 0}
+    # An annotation may be a type, or its text.
+    text = own.type.__name__ if type(own.type) is type else str(own.type)
+    is_vector = text.lower().rpartition("[")[0].endswith(_VECTORS) or text in _VECTORS
+    plain = {"domain": FLAG if "bool" in text else REAL, "ndim": int(is_vector)}
     return next((f.metadata for f in inherited if f and f.metadata), plain)
 
 
 def _show(value: Any, declared: dataclasses.Field[Any]) -> str:
-    if isinstance(value, Tracer) or not isinstance(value, np.ndarray | jax.Array):
+    if isinstance(value, Tracer) or not isinstance(value, np.ndarray | np.floating | jax.Array):
         return repr(value)
     array = np.asarray(value, bool if declared.metadata.get("domain") is FLAG else None)
     return (

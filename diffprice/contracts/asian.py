@@ -73,7 +73,7 @@ class Asian(Scheduled, PathFunction):
         """The weight in the average of all that is not past."""
         if self.past_average is None:
             return 1.0
-        length = self.maturity if self.dates is None else self.date_count()
+        length = self._length()
         return jnp.where(self.past > 0, length / jnp.where(self.past > 0, self.past + length, 1), 1)
 
     def past_part(self) -> Any:
@@ -128,7 +128,7 @@ class Asian(Scheduled, PathFunction):
         count, geometric, length, total = jnp.broadcast_arrays(
             self.past + added,
             self.geometric > 0.5,
-            self.past + (self.maturity if self.dates is None else self.date_count()),
+            self.past + self._length(),
             past.state[0] if self.dates is None else past.state,
         )
         mean = total * length / count
@@ -146,6 +146,10 @@ class Asian(Scheduled, PathFunction):
     def scales(self, forwards: _Path) -> tuple[Array, Array]:
         degree = jnp.where(self.geometric > 0.5, self.basket(1)[0], 1.0)
         return self.strike, self.strike ** (1 / degree)
+
+    def _length(self) -> Any:
+        """Of what is still to come, in the units of `past`."""
+        return self.maturity if self.dates is None else self.date_count()
 
     def _level(self, price: Price) -> Array:
         """What is averaged."""

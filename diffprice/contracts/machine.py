@@ -106,7 +106,7 @@ class Outcome(NamedTuple):
 class Moment(NamedTuple):
     """What a contract is told of a date, but for the prices."""
 
-    index: ArrayLike
+    number: ArrayLike
     period: ArrayLike = 0.0
     is_date: ArrayLike = True
     """Whether `on_date` applies."""
@@ -118,7 +118,7 @@ def act(
     contract: StateMachine, moment: Moment, price: Price, state: State, choice: ArrayLike = 0
 ) -> tuple[Outcome, Date]:
     """Run the contract on one date, with the holder's choices given."""
-    known = price, jnp.asarray(moment.index), jnp.asarray(moment.period), jnp.asarray(choice)
+    known = price, jnp.asarray(moment.number), jnp.asarray(moment.period), jnp.asarray(choice)
     date = Date(*known)
     if contract.date_count() != 0:
         before, state = state, _like(state, contract.on_date(date, state), contract)

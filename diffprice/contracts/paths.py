@@ -49,7 +49,7 @@ class PathPayoff(WholePath, Scheduled, PathFunction):
     nested: ClassVar[dict[str, Any]] = Scheduled.nested | {"history": type(None)}
     may_be_continuous: ClassVar[bool] = False
 
-    payoff: Callable[[_Path], ArrayLike] = eqx.field(static=True)
+    payoff: Callable[[_Path], ArrayLike] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     maturity: Numbers = field(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
     dates: Any = field(NON_NEGATIVE, ndim=1)
 

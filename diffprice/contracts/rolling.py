@@ -152,6 +152,7 @@ def _shape(contract: Contract) -> tuple[int, ...]:
 
 def _each(function: Any, contract: StateMachine) -> Any:
     """For each option of a book."""
+    contract = jax.tree.map(jnp.asarray, contract)
     if not (shape := _shape(contract)):
         return function(contract)
     columns = {

@@ -22,7 +22,8 @@ class Scripted(Scheduled, Recorded):
     are `date.pay(amount)`, `date.end(condition)`, `date.exercise(amount)` and `date.choose(count)`.
     Comparisons, `jnp.where` and `jnp.maximum` are found and smoothed by the engine, so Greeks need
     no care. Terms that are numbers broadcast and are differentiable, and one annotated `bool` is a
-    flag, held as 1.0 or 0.0.
+    flag, held as 1.0 or 0.0. One annotated `list[float]` has a last axis of its own, for a number
+    on each date or for each asset.
 
     Args:
         maturity: In years.

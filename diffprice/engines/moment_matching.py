@@ -57,8 +57,9 @@ class AsianApproximation(Engine[Asian, LognormalModel]):
 
     @classmethod
     def serves(cls, contract: Contract, model: Model) -> bool:
-        continuous = isinstance(contract, Asian) and contract.dates is contract.weights is None
-        return continuous and contract.is_fresh() and isinstance(model, LognormalModel)
+        if not isinstance(contract, Asian) or not isinstance(model, LognormalModel):
+            return False
+        return contract.dates is contract.weights is None and contract.is_fresh()
 
     @classmethod
     def covers(cls, contract: Asian, model: Model, market: Market) -> Any:

@@ -39,7 +39,11 @@ DEFAULT_ENGINES: tuple[Engine[Any, Any], ...] = (
 )
 """In order of preference."""
 
-ENGINES = (*map(type, DEFAULT_ENGINES), AsianApproximation, MonteCarlo)
+ENGINES: tuple[type[Engine[Any, Any]], ...] = (
+    *map(type, DEFAULT_ENGINES),
+    AsianApproximation,
+    MonteCarlo,
+)
 
 
 def able_engines(contract: Contract, model: Model, market: Market) -> list[type[Engine[Any, Any]]]:

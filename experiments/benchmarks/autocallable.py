@@ -81,7 +81,7 @@ def compare(case: Case) -> tuple[str, list[str]]:
         lambda: dp.greeks(*inputs, ENGINE),
         lambda: dp.greeks(*inputs, ENGINE, order=1),
         lambda: bumped(case),
-        rounds=7,
+        rounds=5,
     )
     times = [
         case.name,
@@ -108,8 +108,12 @@ def compare(case: Case) -> tuple[str, list[str]]:
 
 def main() -> None:
     """Print both tables."""
-    found = [compare(case) for case in (heston(0.04, 0.05), heston(0.09, 0.09), WORST_OF_THREE)]
-    print(*(times for times, _ in found), "", *(x for _, rows in found for x in rows), sep="\n")
+    greeks = []
+    for case in (heston(0.04, 0.05), heston(0.09, 0.09), WORST_OF_THREE):
+        times, rows = compare(case)
+        greeks += rows
+        print(times, flush=True)
+    print("", *greeks, sep="\n")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -167,7 +166,7 @@ class Interpreted(Induction):
             def with_choice(choice: Array) -> Any:
                 return self.states.map(lambda state: in_state(choice, state), place)
 
-            return jax.vmap(with_choice)(np.arange(form.alternatives))
+            return jax.vmap(with_choice)(jnp.arange(form.alternatives))
 
         # Their axes are for pieces, choices, states, factors and nodes.
         values, ranges = over_pieces(on_piece, len(form.jumps))

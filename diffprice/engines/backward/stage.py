@@ -82,7 +82,7 @@ class Stage(NamedTuple):
         shape = jnp.broadcast_shapes(*(x.shape for x in values))
         width, spots, steps = (
             jnp.broadcast_to(x, shape)
-            for x in (self.widths(), self.spots, jnp.gradient(self.spots))
+            for x in (self.widths(), self.spots, jnp.asarray(jnp.gradient(self.spots)))
         )
         within = within or Range()
         best = [within] * len(values)

@@ -232,7 +232,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
             polynomials = Polynomials.of(model, run.grid.times[-1], self.control.degree)
         return run, Estimator(self._method(contract, model, market), polynomials)
 
-    def _method(self, contract: Any, model: Any, market: Market) -> Method:
+    def _method(self, contract: Any, model: SteppedModel, market: Market) -> Method:
         local = is_local(model, market)
         # With no other randomness, integrating all the variance would leave nothing to simulate.
         varies = local or model.noises() != (0, 0) or model.factors()

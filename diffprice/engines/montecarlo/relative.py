@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.engines.montecarlo.law import Law
+from diffprice.engines.montecarlo.law import Law, Period
 from diffprice.engines.montecarlo.paths import running_sum
 from diffprice.engines.montecarlo.returns import Held, Returns, Table
 
@@ -35,10 +35,11 @@ class Relative(NamedTuple):
     @classmethod
     def of(cls, law: Law) -> "Relative":
         """For returns that are scale invariant."""
-        start = lax.stop_gradient(law.start)
-        today = jnp.broadcast_to((law.start - start)[None, :, None], law.rows[0][:1].shape)
-        mean = law.rows[0] + law.opens[:, None, None] * today
-        return cls(start, Returns(mean, law.rows[1], law.root), today)
+        assert isinstance(law.rows, Period)
+        start, (mean, deviation, _) = lax.stop_gradient(law.start), law.rows
+        today = jnp.broadcast_to((law.start - start)[None, :, None], mean[:1].shape)
+        returns = Returns(mean + law.opens[:, None, None] * today, deviation, law.root)
+        return cls(start, returns, today)
 
     def tables(self) -> tuple[Table, ...]:
         """Its parts that have a column for each path."""

@@ -68,7 +68,9 @@ class Run(NamedTuple):
             maxima = block_maxima(jnp.stack(values, axis=1), plan.blocks())
             return means, maxima, Summary.of(drawn, dates, plan.blocks())
 
-        growth = rows.map(lambda *x: estimator.method.growth(*x[:2], x[2].learnt), fitted)
+        growth = rows.map(
+            lambda option, market, own: estimator.method.growth(option, market, own.learnt), fitted
+        )
         means, *tails = over_chunks(one_chunk, share, self.engine.devices)
         if not self.model.has_own_noise:
             means = _pathwise_only(means, estimator.method, rows.parts[0], self.model)

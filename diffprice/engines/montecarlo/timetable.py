@@ -40,7 +40,7 @@ def _is_due(contract: StateMachine) -> Bool[Array, ""]:
 class Row(NamedTuple):
     """What is known of one simulated time."""
 
-    index: Array
+    number: Array
     period: Array
     is_date: Array
     is_today: Array
@@ -49,7 +49,7 @@ class Row(NamedTuple):
 
     def moment(self) -> Moment:
         """Before the last."""
-        return Moment(self.index, self.period, self.is_date)
+        return Moment(self.number, self.period, self.is_date)
 
     def last_moment(self) -> Moment:
         """The last, which `at_maturity` follows."""

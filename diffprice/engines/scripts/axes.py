@@ -72,14 +72,14 @@ class Trials(NamedTuple):
                 found = act(contract, Moment(first + row[0], row[1]), row[2], state, row[3])[0]
                 return found.state, (state, found.paid)
 
-            rows = np.arange(len(times) - 1), periods[:-1], prices[:-1], choices[:-1]
+            rows = jnp.arange(len(times) - 1), periods[:-1], prices[:-1], choices[:-1]
             state, (states, paid) = lax.scan(advance, opening(contract, spot).state, rows)
             last = Moment(first + len(times) - 1, 0.0, contract.date_count() is None, 1.0)
             final = act(contract, last, prices[-1], state, choices[-1])[0].paid
             states = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), states, state)
             return states, jnp.abs(paid).sum() + jnp.abs(final)
 
-        states, paid = jax.vmap(one, 1, (1, 0))(prices, choices)
+        states, paid = jax.vmap(one, 1, (1, 0))(prices, jnp.asarray(choices))
         return cls(jax.tree.leaves(states), paid)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffprice.contracts.date import Date
@@ -53,7 +52,7 @@ class Part(StateMachine):
             self.whole.at_maturity(own := date.fresh(), flag)
             return own.paid
 
-        lowered, raised = jax.vmap(paid)(np.array([False, True]))
+        lowered, raised = jax.vmap(paid)(jnp.array([False, True]))
         date.pay(self.weights[0] * lowered + self.weights[1] * raised)
 
 

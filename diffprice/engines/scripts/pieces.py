@@ -84,7 +84,7 @@ class Piece(NamedTuple):
 
 
 def intersection(
-    sides: Sequence[Side], low: Array, high: Array, measure: Callable[[Array], Array] = lambda x: x
+    sides: Sequence[Side], low: Any, high: Any, measure: Callable[[Array], Array] = lambda x: x
 ) -> tuple[Array, Array]:
     """What is left of a range. At a tie, `maximum` shares a derivative between the two levels."""
     for first, last in (side.ends(measure) for side in sides):

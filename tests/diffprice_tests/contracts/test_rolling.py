@@ -124,7 +124,7 @@ def test_a_price_is_the_mean_of_what_is_paid_and_what_is_left(contract):
     """The first fixing is integrated between the levels at which the outcome is not smooth."""
     law = norm(np.log(80) + (0.02 - 0.25**2 / 2) * 0.2, 0.25 * 0.2**0.5)
     edges = law.cdf(np.log([1, 0.8 * 88, 0.95 * 80, 1.08 * 80, 88, 1000]))
-    nodes, weights = np.polynomial.legendre.leggauss(4)
+    nodes, weights = np.polynomial.legendre.leggauss(10)
     levels = edges[:-1, None] + np.outer(np.diff(edges), (1 + nodes) / 2)
 
     grid = dp.Quadrature(2048, tolerance=1e-2)

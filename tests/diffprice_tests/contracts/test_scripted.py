@@ -123,7 +123,7 @@ def test_the_autocallable_has_every_greek_by_grid_and_by_simulation():
     def price(spot, vol, rate, elapsed):
         dates = np.array(trades.QUARTERS) - elapsed
         own = dp.Autocallable(88, 1 - elapsed, dates, 0.04, coupon_barrier=0.75, protection=0.65)
-        return dp.price(own, dp.BlackScholes(vol), dp.Market(spot, rate, 0.03))
+        return float(dp.price(own, dp.BlackScholes(vol), dp.Market(spot, rate, 0.03)))
 
     for name, expected in exotics.greeks(price).items():
         assert getattr(grid, name) == pytest.approx(expected, rel=2e-3), name
@@ -202,6 +202,38 @@ def test_a_barrier_on_several_assets_and_its_derivatives_to_the_spots():
     }
     assert_agree(found, expected, ("price", "delta"), 2e-3, 0.01)
     assert_agree(found, expected, ["gamma"], 0.04, 0.1)
+
+
+class StepDown(dp.Scripted):
+    initial: "list[float]"
+    levels: list[float]
+    coupon: float
+
+    def on_date(self, date, state):
+        redeems = jnp.min(date.price / self.initial) >= self.levels[date.index]
+        date.pay(redeems * (1 + self.coupon * (date.index + 1)))
+        date.end(redeems)
+
+
+def test_a_list_is_one_options_term_and_not_a_book():
+    notes = StepDown([80, 90], [1.0, 0.9, 0.8], [0.1, 0.2], maturity=3.0, dates=3)
+    left, paid = notes.rolled(1.0, [[79, 95]])
+    assert paid.tolist() == [[0], [0]]
+    assert_allclose(left.rolled(1.0, [[79, 82]])[1], [[1.2], [1.4]])
+    alone = StepDown([80], [1.0, 0.9], 0.1, maturity=2.0, dates=2)
+    assert_allclose(alone.rolled(2.0, [75, 75])[1], [0, 1.2])
+
+
+@pytest.mark.slow
+def test_second_derivatives_in_reverse_mode_are_those_in_forward_mode():
+    """JAX drops a custom derivative in a loop that it has reversed."""
+
+    def price(spot):
+        option = dp.Barrier(78.0, 1.0, 65.0, dates=3)
+        return dp.price(option, FLAT, dp.Market(spot), dp.MonteCarlo(0, 256))
+
+    forward, reverse = (jax.jit(d(d(price)))(80.0) for d in (jax.jacfwd, jax.grad))
+    assert_allclose(reverse, forward, rtol=1e-9)
 
 
 def scripted(on_date, state=None, dates=4):
