@@ -18,8 +18,10 @@ os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The files that compile most go first, so that no process is left working alone at the end.
-SLOWEST = ("test_conformance", "test_docs", "test_fit", "test_schemes", "test_path_greeks")
+SLOWEST = ("test_conformance", "test_scripted", "test_path_conformance", "test_docs", "test_fit")
 SLOWEST += (
+    "test_schemes",
+    "test_path_greeks",
     "test_expansion",
     "test_projected",
     "test_several_assets",
@@ -40,7 +42,8 @@ def pytest_collection_modifyitems(items):
 def _shared_compilations(tmp_path_factory, worker_id):
     """One cache for all of a run's processes, and never the user's own."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base if worker_id == "master" else base.parent) / "compiled")
+    own = (base if worker_id == "master" else base.parent) / "compiled"
+    folder = os.environ.get("DIFFPRICE_TEST_CACHE", str(own))
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     with pytest.MonkeyPatch.context() as patch:
