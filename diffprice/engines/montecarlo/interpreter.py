@@ -30,23 +30,19 @@ from diffprice.engines.montecarlo.law import Law, Path, Period
 from diffprice.engines.montecarlo.methods import Method
 from diffprice.engines.montecarlo.parity import PROBES, Growth, Split, growth_of, powers
 from diffprice.engines.montecarlo.paths import Sample, running_sum
-from diffprice.engines.montecarlo.returns import Returns, Table, Values
+from diffprice.engines.montecarlo.returns import Table, Values
 from diffprice.engines.montecarlo.survival import by_survival, can_condition
 from diffprice.engines.montecarlo.terms import Terms
 from diffprice.engines.montecarlo.timetable import Timetable
+from diffprice.engines.montecarlo.unknown import unknown_on_held_paths, unknown_without_density
 from diffprice.engines.scripts.corridor import can_be_monitored
 from diffprice.engines.scripts.knocks import split, splits
-from diffprice.engines.scripts.pieces import other_kinks
 from diffprice.engines.scripts.traits import Variable, traits_of
 from diffprice.guards import is_built_in
 from diffprice.market import Market, same_time
-from diffprice.numerics.autodiff import without_curvature, without_slope
 
-# Log returns that differ by less than this between paths are the same but for the least variance.
-_SAME = 1e-9
 # A multiple of the spot that is beyond every level.
 _HIGH = 1e30
-_TIMES = {"maturity", "dates", "history"}
 
 
 def can_interpret(contract: StateMachine, assets: tuple[int, ...]) -> bool:
@@ -189,7 +185,7 @@ class Interpreter(Method):
         path = law.held(fixed, normals).drawn if jumps else fixed.draw(normals)
         value = follow(terms, path, *rest).value
         inputs = terms, law, scales, lax.stop_gradient(path), rest
-        value += vanishing(lambda *x: _unknown(jumps, *x), value.shape, *inputs)
+        value += vanishing(lambda *x: unknown_on_held_paths(jumps, *x), value.shape, *inputs)
         if jumps:
             value += unknown_without_density(table._replace(law=law))
             return Split.without_forwards(value), likelihood_ratio(law, normals)
@@ -226,46 +222,6 @@ def _change_under_rule(inputs: Any, law: Law, normals: Table) -> Values:
         derivative_at(lambda path: _value(inputs, path), at, ends, normals)
         for at, ends in ((middle, (fixed, moved)), (moved, (moved, law)))
     )  # pyright: ignore[reportReturnType]
-
-
-def _unknown(jumps: bool, terms: Terms, law: Law, scales: Any, path: Path, rest: Any) -> Values:
-    """0, with an infinite value for each derivative that held paths cannot give."""
-    fixed = lax.stop_gradient(terms)
-    spot = jnp.where(scales > 0, fixed.spot, terms.spot)
-    found = follow(terms._replace(spot=spot, offset=fixed.offset), path, *rest)
-    kinks = found.kinks
-    if not terms.contract.is_opaque:
-        kinks += other_kinks(terms.contract, terms.traits(), spot)
-    unknown = without_curvature(kinks - lax.stop_gradient(kinks))
-    if jumps:
-        unknown += without_slope(found.jumps)
-    if terms.contract.is_opaque:
-        names = set(terms.contract.field_shapes()) - _TIMES
-        unknown += sum(without_slope(getattr(terms.contract, name)).sum() for name in sorted(names))
-        unknown += without_slope(jnp.where(terms.rows.is_today[0], spot, 0.0)).sum()
-    if rest[1] is not None:  # The other second derivatives need the rule's own response.
-        others = jax.tree.leaves(
-            (law.rows, law.root, law.model, terms.contract, terms.rows.discount)
-        )
-        unknown += sum(without_curvature(jnp.sum(x - lax.stop_gradient(x))) for x in others)
-    return unknown
-
-
-def unknown_without_density(table: Timetable) -> Values:
-    """0, with no derivative to the first mean if the first return has no density.
-
-    A likelihood ratio would then multiply the noise of all else by 1e12. With no other noise, as
-    at a maturity of 0, it is a harmless finite difference.
-    """
-
-    def unknown(law: Law, normals: Table) -> Values:
-        logs, periods = lax.stop_gradient(law).along(normals)
-        noisy, opens = jnp.ptp(logs, axis=-1).max() > _SAME, law.opens[:, None, None] > 0
-        certain = noisy & opens & Returns(*periods[:2], law.root).is_certain()
-        moved = (law.start - law.offset)[None, :, None] + law.along(normals)[1].mean
-        return without_slope(jnp.where(certain, moved, 0.0)).sum(axis=(0, 1))
-
-    return vanishing(unknown, table.normals.shape[-1:], table.law, table.normals)
 
 
 def _to_maturity(table: Timetable) -> Timetable:

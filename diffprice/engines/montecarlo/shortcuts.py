@@ -17,7 +17,6 @@ from diffprice.contracts.multi_asset import AllAbove
 from diffprice.contracts.paths import PathPayoff
 from diffprice.engines.montecarlo import conditioning, duality
 from diffprice.engines.montecarlo.derivatives import by_slopes, likelihood_ratio
-from diffprice.engines.montecarlo.interpreter import unknown_without_density
 from diffprice.engines.montecarlo.law import Path
 from diffprice.engines.montecarlo.methods import Method, Setting
 from diffprice.engines.montecarlo.parity import (
@@ -30,6 +29,7 @@ from diffprice.engines.montecarlo.parity import (
 )
 from diffprice.engines.montecarlo.paths import Sample
 from diffprice.engines.montecarlo.timetable import Timetable
+from diffprice.engines.montecarlo.unknown import unknown_without_density
 from diffprice.market import Market
 from diffprice.numerics.autodiff import without_curvature, without_slope
 

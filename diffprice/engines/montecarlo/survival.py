@@ -11,7 +11,6 @@ With several assets the same is done along the move that they all share (Alm, Ha
 Keller 2013), and what is left of their returns is differentiated path by path.
 """
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.contracts.machine import Moment, State, StateMachine, opening
+from diffprice.contracts.machine import StateMachine, opening
 from diffprice.engines.montecarlo.bridges import Crossing
 from diffprice.engines.montecarlo.derivatives import by_gradients, without_response
 from diffprice.engines.montecarlo.law import Period
@@ -27,28 +26,15 @@ from diffprice.engines.montecarlo.relative import Relative, Rest
 from diffprice.engines.montecarlo.returns import Values
 from diffprice.engines.montecarlo.terms import on_each_path
 from diffprice.engines.montecarlo.timetable import Timetable, split_last
+from diffprice.engines.montecarlo.truncation import HOPELESS, Pieces
 from diffprice.engines.scripts.corridor import Corridor
-from diffprice.engines.scripts.pieces import (
-    intersection,
-    other_kinks,
-    over_pieces,
-    piece_at,
-    sum_of,
-)
+from diffprice.engines.scripts.pieces import other_kinks, sum_of
 from diffprice.engines.scripts.traits import Traits, traits_of
 from diffprice.market import Market
-from diffprice.numerics.autodiff import without_slope
-from diffprice.numerics.fusion import stored, stored_with_slopes, with_stored_partials
 from diffprice.numerics.mills import normal_quantile, upper_tail
-
-_ByPiece = Float[Array, "pieces paths"]
 
 # Each cut doubles the work on a date.
 _MOST_CUTS = 6
-# A path with less chance than this of surviving a date is dropped, as its chance is all rounding.
-_HOPELESS = 1e-13
-
-_tail, _quantile = with_stored_partials(upper_tail), with_stored_partials(normal_quantile)
 
 
 def can_condition(traits: Traits) -> bool:
@@ -58,104 +44,6 @@ def can_condition(traits: Traits) -> bool:
     return (
         levels and form.pays_affine and not traits.has_choices() and not traits.has_random_state()
     )
-
-
-class _Pieces(NamedTuple):
-    """On each path, for a normal log ratio of the prices to some that are in hand."""
-
-    low: _ByPiece
-    high: _ByPiece
-    """The chances of ending below each piece's ends."""
-    moment: _ByPiece
-    """The ratio's expectation within it."""
-    paid: _ByPiece
-    """At the prices in hand."""
-    slope: _ByPiece
-    alive: _ByPiece
-    state: State
-
-    @classmethod
-    def of(
-        cls,
-        contract: StateMachine,
-        moment: Moment,
-        today: Array,
-        prices: Array,
-        law: Any,
-        state: State,
-    ) -> "_Pieces":
-        """`prices` is one number for all paths, or has axes for the assets and the paths."""
-        traits = traits_of(contract, prices.shape[:-1])
-        jumps = traits.form(moment).jumps
-
-        def on_path(results: list[Array], prices: Array, law: Any, state: State) -> _Pieces:
-            piece = piece_at(contract, traits, moment, (prices, state, 0), results)
-            piece, (mean, deviation) = piece.certain([today & x for x in jumps]), law
-            sides = [x._replace(level=stored_with_slopes(x.level)) for x in piece.sides]
-            (low, high), (first, last) = (
-                intersection(sides, 0.0, 1.0, lambda x, c=centre: _tail((c - x) / deviation))
-                for centre in (mean, mean + deviation**2)
-            )
-            paid, alive, state = piece.outcome
-            if prices.ndim:  # No common move smooths a comparison of the assets with each other.
-                pairs = [pair for pair, x in zip(piece.gaps, jumps, strict=True) if x]
-                paid += sum(without_slope(jnp.where(a == b, a, 0.0)) for a, b in pairs)
-            share = jnp.exp(mean + 0.5 * deviation**2) * (last - first)
-            low, high, share = map(stored_with_slopes, (low, high, share))
-            return cls(low, high, share, paid, piece.slope, 1.0 * alive, state)
-
-        mapped = jax.vmap(on_path, (None, -1 if prices.ndim else None, 0, 0))
-        return over_pieces(lambda results: mapped(results, prices, law, state), len(jumps))
-
-    def expected(self, pays_price: bool) -> Values:
-        """What the date pays."""
-        paid = (self.high - self.low) * (self.paid - self.slope if pays_price else self.paid)
-        return stored_with_slopes(sum_of(paid + self.slope * self.moment if pays_price else paid))
-
-    def survive(self, uniform: Values) -> "_Survivor":
-        """Draw one of the surviving runs, and a place in it."""
-        low, high, state = lax.stop_gradient((self.low, self.high, self.state))
-        chances = self.alive * (high - low)
-        sums = list(itertools.accumulate(chances, initial=jnp.zeros(len(uniform))))
-        whole, before = sums[-1], jnp.stack(sums[:-1])
-        target = stored(uniform * whole)[None]
-        own = (before <= target) & (target < jnp.stack(sums[1:]))
-
-        def chosen(table: Array) -> Array:
-            mask = own.reshape(own.shape + (1,) * (table.ndim - 2))
-            return sum_of(jnp.where(mask, table, 0)).astype(table.dtype)
-
-        point, other = stored(chosen(low + target - before)), self.alive == 0
-        for leaf in jax.tree.leaves(state):
-            other |= (leaf != chosen(leaf)[None]).reshape(*own.shape, -1).any(axis=-1)
-        # The run reaches to the nearest pieces that end the contract or leave another state.
-        first, last, start = jnp.zeros(()), jnp.ones(()), stored(chosen(low))
-        for ends, bottom, top in zip(other & (high > low), self.low, self.high, strict=True):
-            first = jnp.where(ends & (bottom < start) & (top > first), top, first)
-            last = jnp.where(ends & (bottom > start) & (bottom < last), bottom, last)
-        first, chance = stored_with_slopes(first), stored_with_slopes(last - first)
-
-        hopeful = (target[0] < whole) & (whole > _HOPELESS) & (chance > 0)
-        fixed = jnp.where(hopeful, lax.stop_gradient(chance), 1.0)
-        level = first + chance * jnp.clip((point - lax.stop_gradient(first)) / fixed, 0.0, 1.0)
-        level = jnp.where(hopeful & (level > 0) & (level < 1), level, 0.5)
-        exact = sum_of(self.alive * (self.high - self.low))
-        weight = jnp.where(hopeful, chance * (whole / fixed), 0.0)
-        doubt = jnp.where(hopeful, whole - fixed, 0.0)
-        following = jax.tree.map(chosen, self.state)
-        return _Survivor(
-            _quantile(stored_with_slopes(level)), weight, weight - exact * hopeful, doubt, following
-        )
-
-
-class _Survivor(NamedTuple):
-    normal: Values
-    weight: Values
-    noise: Values
-    """The part of the weight that comes from the choice of a run. Its mean is 0 for all inputs."""
-    doubt: Values
-    """The chance of the other runs."""
-    state: State
 
 
 class Walk(NamedTuple):
@@ -248,7 +136,7 @@ def _walk(
         (ratio, weight, state, total, sold), (row, own, normal, baseline, forward) = last, inputs
         prices, law = period(ratio, own)
         centre = ratio + law.mean
-        pieces = _Pieces.of(
+        pieces = Pieces.of(
             contract, row.moment(), row.is_today, prices, (centre, law.deviation), state
         )
         paid = pieces.expected(traits.date.pays_price)
@@ -274,15 +162,15 @@ def _walk(
 
     prices, law = period(ratio, own)
     centre = ratio + law.mean
-    pieces = _Pieces.of(
+    pieces = Pieces.of(
         contract, row.last_moment(), row.is_today, prices, (centre, law.deviation), state
     )
     last, growth = pieces.expected(traits.last.pays_price), jnp.exp(centre + 0.5 * law.deviation**2)
     if corridor is not None:  # The bridge needs a price, so each piece draws one.
         chances = pieces.high - pieces.low
         level = pieces.low + chances * upper_tail(-normal)[None]
-        normals = normal_quantile(jnp.where((chances > _HOPELESS) & (level < 1), level, 0.5))
-        chances = jnp.where(chances > _HOPELESS, chances, 0.0)
+        normals = normal_quantile(jnp.where((chances > HOPELESS) & (level < 1), level, 0.5))
+        chances = jnp.where(chances > HOPELESS, chances, 0.0)
         ends = centre[None] + law.deviation[None] * normals
         between = crossing(prices, (ratio[None], ends), law.diffusion[None])
         payoffs = pieces.paid + pieces.slope * jnp.expm1(ends)

@@ -204,6 +204,22 @@ def test_a_barrier_on_several_assets_and_its_derivatives_to_the_spots():
     assert_agree(found, expected, ["gamma"], 0.04, 0.1)
 
 
+class Outperformance(dp.Scripted):
+    weight: float
+    margin: float
+
+    def at_maturity(self, date, state):
+        date.pay(date.price[0] - self.weight * date.price[1] >= self.margin)
+
+
+@pytest.mark.slow
+def test_a_jump_that_no_shared_move_smooths_has_no_finite_delta():
+    """Unless it is never crossed, as a guaranteed coupon's barrier of 0 is not."""
+    options = Outperformance([1.0, 0.0], 0.0, maturity=1.0)
+    delta = dp.greeks(options, PAIR, PAIR_MARKET, dp.MonteCarlo(0, 256), order=1).delta
+    assert not np.isfinite(delta[0]).any() and np.allclose(delta[1], 0)
+
+
 class StepDown(dp.Scripted):
     initial: "list[float]"
     levels: list[float]

@@ -1,0 +1,134 @@
+"""One date of one-step survival: each piece's chance, and a draw among the survivors."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.contracts.machine import Moment, State, StateMachine
+from diffprice.engines.montecarlo.returns import Values
+from diffprice.engines.scripts.pieces import intersection, over_pieces, piece_at, sum_of
+from diffprice.engines.scripts.traits import traits_of
+from diffprice.numerics.autodiff import without_slope
+from diffprice.numerics.fusion import stored, stored_with_slopes, with_stored_partials
+from diffprice.numerics.mills import normal_quantile, upper_tail
+
+_ByPiece = Float[Array, "pieces paths"]
+
+# A path with less chance than this of surviving a date is dropped, as its chance is all rounding.
+HOPELESS = 1e-13
+
+_tail, _quantile = with_stored_partials(upper_tail), with_stored_partials(normal_quantile)
+
+
+class Pieces(NamedTuple):
+    """On each path, for a normal log ratio of the prices to some that are in hand."""
+
+    low: _ByPiece
+    high: _ByPiece
+    """The chances of ending below each piece's ends."""
+    moment: _ByPiece
+    """The ratio's expectation within it."""
+    paid: _ByPiece
+    """At the prices in hand."""
+    slope: _ByPiece
+    alive: _ByPiece
+    state: State
+
+    @classmethod
+    def of(
+        cls,
+        contract: StateMachine,
+        moment: Moment,
+        today: Array,
+        prices: Array,
+        law: Any,
+        state: State,
+    ) -> "Pieces":
+        """`prices` is one number for all paths, or has axes for the assets and the paths."""
+        traits = traits_of(contract, prices.shape[:-1])
+        jumps = traits.form(moment).jumps
+
+        def on_path(results: list[Array], prices: Array, law: Any, state: State) -> Pieces:
+            piece = piece_at(contract, traits, moment, (prices, state, 0), results)
+            piece, (mean, deviation) = piece.certain([today & x for x in jumps]), law
+            sides = [x._replace(level=stored_with_slopes(x.level)) for x in piece.sides]
+            (low, high), (first, last) = (
+                intersection(sides, 0.0, 1.0, lambda x, c=centre: _tail((c - x) / deviation))
+                for centre in (mean, mean + deviation**2)
+            )
+            paid, alive, state = piece.outcome
+            if prices.ndim:
+                pairs = zip(piece.gaps, jumps, strict=True)
+                paid += sum(_unless_smoothed(*gap) for gap, is_jump in pairs if is_jump)
+            share = jnp.exp(mean + 0.5 * deviation**2) * (last - first)
+            low, high, share = map(stored_with_slopes, (low, high, share))
+            return cls(low, high, share, paid, piece.slope, 1.0 * alive, state)
+
+        mapped = jax.vmap(on_path, (None, -1 if prices.ndim else None, 0, 0), axis_name="paths")
+        return over_pieces(lambda results: mapped(results, prices, law, state), len(jumps))
+
+    def expected(self, pays_price: bool) -> Values:
+        """What the date pays."""
+        paid = (self.high - self.low) * (self.paid - self.slope if pays_price else self.paid)
+        return stored_with_slopes(sum_of(paid + self.slope * self.moment if pays_price else paid))
+
+    def survive(self, uniform: Values) -> "Survivor":
+        """Draw one of the surviving runs, and a place in it."""
+        low, high, state = lax.stop_gradient((self.low, self.high, self.state))
+        chances = self.alive * (high - low)
+        sums = list(itertools.accumulate(chances, initial=jnp.zeros(len(uniform))))
+        whole, before = sums[-1], jnp.stack(sums[:-1])
+        target = stored(uniform * whole)[None]
+        own = (before <= target) & (target < jnp.stack(sums[1:]))
+
+        def chosen(table: Array) -> Array:
+            mask = own.reshape(own.shape + (1,) * (table.ndim - 2))
+            return sum_of(jnp.where(mask, table, 0)).astype(table.dtype)
+
+        point, other = stored(chosen(low + target - before)), self.alive == 0
+        for leaf in jax.tree.leaves(state):
+            other |= (leaf != chosen(leaf)[None]).reshape(*own.shape, -1).any(axis=-1)
+        # The run reaches to the nearest pieces that end the contract or leave another state.
+        first, last, start = jnp.zeros(()), jnp.ones(()), stored(chosen(low))
+        for ends, bottom, top in zip(other & (high > low), self.low, self.high, strict=True):
+            first = jnp.where(ends & (bottom < start) & (top > first), top, first)
+            last = jnp.where(ends & (bottom > start) & (bottom < last), bottom, last)
+        first, chance = stored_with_slopes(first), stored_with_slopes(last - first)
+
+        hopeful = (target[0] < whole) & (whole > HOPELESS) & (chance > 0)
+        fixed = jnp.where(hopeful, lax.stop_gradient(chance), 1.0)
+        level = first + chance * jnp.clip((point - lax.stop_gradient(first)) / fixed, 0.0, 1.0)
+        level = jnp.where(hopeful & (level > 0) & (level < 1), level, 0.5)
+        exact = sum_of(self.alive * (self.high - self.low))
+        weight = jnp.where(hopeful, chance * (whole / fixed), 0.0)
+        doubt = jnp.where(hopeful, whole - fixed, 0.0)
+        following = jax.tree.map(chosen, self.state)
+        return Survivor(
+            _quantile(stored_with_slopes(level)), weight, weight - exact * hopeful, doubt, following
+        )
+
+
+def _unless_smoothed(gap: Array, slope: Array) -> Array:
+    """0, with no derivative if a jump compares two assets, as no shared move smooths that.
+
+    A level of 0 looks the same on one path, but all paths are on one side of it.
+    """
+    fixed = lax.stop_gradient(gap)
+    is_crossed = (lax.pmin(fixed, "paths") < 0) & (lax.pmax(fixed, "paths") > 0)
+    return without_slope(jnp.where(is_crossed & (gap == slope), gap, 0.0))
+
+
+class Survivor(NamedTuple):
+    """Where each path goes on from, and with what weight."""
+
+    normal: Values
+    weight: Values
+    noise: Values
+    """The part of the weight that comes from the choice of a run. Its mean is 0 for all inputs."""
+    doubt: Values
+    """The chance of the other runs."""
+    state: State
