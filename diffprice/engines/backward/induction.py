@@ -13,9 +13,10 @@ from diffprice.contracts.machine import Moment, StateMachine, dates_passed, open
 from diffprice.engines.backward.stage import Range, Stage, Values
 from diffprice.engines.scripts.axes import States, Trials
 from diffprice.engines.scripts.corridor import Corridor, exercise_value
+from diffprice.engines.scripts.dates import last_date_is_maturity
 from diffprice.engines.scripts.pieces import FAR, all_of, all_pieces, over_pieces, piece_at, sum_of
 from diffprice.engines.scripts.traits import Traits, Variable, traits_of
-from diffprice.market import Market, same_time
+from diffprice.market import Market
 from diffprice.numerics.fusion import stored
 
 _Scalar = Float[Array, ""]
@@ -127,7 +128,7 @@ class Interpreted(Induction):
         times, count = self.contract.times(), self.contract.date_count()
         if not count:
             return 0, Moment(dates_passed(self.contract), 0.0, count is None, 1.0)
-        due = same_time(times[-1], self.contract.maturity) | (times[-1] > self.contract.maturity)
+        due = last_date_is_maturity(self.contract)
         place, period = count - due, jnp.diff(times, prepend=0.0)[-1]
         return place, Moment(dates_passed(self.contract) + place, period, due, 1.0)
 

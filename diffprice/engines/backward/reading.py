@@ -15,12 +15,18 @@ from diffprice.engines.scripts.corridor import can_be_monitored
 from diffprice.engines.scripts.knocks import split, splits
 from diffprice.engines.scripts.traits import Variable, traits_of
 from diffprice.market import Market
+from diffprice.models.base import Model
 
 _Scalar = Float[Array, ""]
 
 # Each cut doubles the work on a date.
 _MOST_CUTS = 10
 _USUAL_VOL = 0.2
+
+
+def is_scale_free(model: Model, market: Market) -> bool:
+    """Whether returns are scale invariant. Cash makes them depend on the level."""
+    return model.scale_free and market.cash is None
 
 
 def is_inductive(contract: Contract, scale_free: bool) -> bool:

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from diffprice.contracts.machine import Moment, StateMachine, dates_passed
 from diffprice.engines.montecarlo.law import Law, Period
 from diffprice.engines.montecarlo.paths import Grid, Sample
 from diffprice.engines.montecarlo.returns import Table
-from diffprice.market import Market, same_time
+from diffprice.engines.scripts.dates import last_date_is_maturity
+from diffprice.market import Market
 
 
 def grid_for(contract: StateMachine, steps: int, least: int = 1) -> Grid:
@@ -22,7 +23,7 @@ def grid_for(contract: StateMachine, steps: int, least: int = 1) -> Grid:
         return Grid(contract.maturity * (np.arange(1, steps + 1) / steps), 1, is_continuous=True)
     times = contract.times() if count else jnp.reshape(contract.maturity, 1)
     if _adds_maturity(contract):
-        due = _is_due(contract)
+        due = last_date_is_maturity(contract)
         times = jnp.append(times, jnp.where(due, times[-1], contract.maturity))
     return Grid(times, max(math.ceil(steps / max(count, 1)), least))
 
@@ -30,11 +31,6 @@ def grid_for(contract: StateMachine, steps: int, least: int = 1) -> Grid:
 def _adds_maturity(contract: StateMachine) -> bool:
     """Whether it needs the price at maturity, which may come after its last date."""
     return bool(contract.date_count()) and not contract.ends_on_last_date()
-
-
-def _is_due(contract: StateMachine) -> Bool[Array, ""]:
-    last = contract.times()[-1]
-    return (last > contract.maturity) | same_time(last, contract.maturity)
 
 
 class Row(NamedTuple):
@@ -76,7 +72,10 @@ class Timetable(NamedTuple):
         if _adds_maturity(contract):
             # If the last date is the maturity, the period of no length goes first. The date and the
             # maturity then share a period, whose noise can smooth both.
-            due, order = _is_due(contract), np.append(np.arange(count - 2), [count - 1, count - 2])
+            due, order = (
+                last_date_is_maturity(contract),
+                np.append(np.arange(count - 2), [count - 1, count - 2]),
+            )
             tables = jax.tree.map(lambda x: x[jnp.where(due, order, index)], tables)
             times = times.at[-2].set(jnp.where(due, jnp.append(0.0, times)[-3], times[-2]))
             index, is_date = index.at[-1].add(-1 * due), is_date.at[-2:].set(jnp.stack([~due, due]))

@@ -15,7 +15,7 @@ from diffprice.contracts.base import Contract
 from diffprice.contracts.bonds import BondOption
 from diffprice.contracts.machine import StateMachine
 from diffprice.engines.backward.engine import BackwardEngine, Estimate
-from diffprice.engines.backward.reading import is_inductive, needs_levels
+from diffprice.engines.backward.reading import is_inductive, is_scale_free, needs_levels
 from diffprice.engines.base import Blocks, Result
 from diffprice.engines.batching import Rows, each_option
 from diffprice.engines.pde.average import AverageEquation
@@ -82,7 +82,7 @@ class PDE(BackwardEngine):
 
     @classmethod
     def is_last_resort(cls, contract: Any, model: Model, market: Market) -> bool:
-        return _has_levels(contract, model, _is_scale_free(model, market))
+        return _has_levels(contract, model, is_scale_free(model, market))
 
     def refined(self, contract: Contract, model: Model, market: Market) -> "PDE | None":
         points, steps = self._sizes(model)
@@ -131,7 +131,7 @@ class PDE(BackwardEngine):
     ) -> Estimate:
         """At today's spot, or else at each of some `spots`."""
         strip = () if spots is None else (spots,)
-        scale_free = _is_scale_free(model, market)
+        scale_free = is_scale_free(model, market)
         thinning = _THINNING if _has_levels(contract, model, scale_free) else 1
         points, steps = (count // (2 * thinning) for count in self._sizes(model))
         terms = TermStructure.of(model, market, contract.maturity, steps)
@@ -156,12 +156,7 @@ class PDE(BackwardEngine):
 def _scales(contract: Contract, model: Model, market: Market) -> bool:
     """Whether the price scales with the spot and the strike together."""
     homogeneous = isinstance(contract, StateMachine) and contract.homogeneity() is not None
-    return homogeneous and _is_scale_free(model, market)
-
-
-def _is_scale_free(model: Model, market: Market) -> bool:
-    """Cash makes returns depend on the level."""
-    return model.scale_free and market.cash is None
+    return homogeneous and is_scale_free(model, market)
 
 
 def _has_levels(contract: Any, model: Model, scale_free: bool) -> bool:

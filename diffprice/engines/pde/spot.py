@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffprice.contracts.machine import StateMachine
 from diffprice.engines.backward.engine import PROBES, Probed
 from diffprice.engines.backward.induction import Induction
-from diffprice.engines.backward.reading import induction_of
+from diffprice.engines.backward.reading import induction_of, is_scale_free
 from diffprice.engines.backward.stage import Stage, Values
 from diffprice.engines.backward.timeline import Timeline
 from diffprice.engines.pde.equation import BLUR, Equation, coupled
@@ -71,7 +71,7 @@ class SpotEquation(Equation):
         """Lay a grid that holds the spots and the strike, and ends on any barrier."""
         spots = market.spot if spots is None else spots
         spread = Spread.of(model, market.spot, contract.maturity, terms.breaks)
-        scale_free = model.scale_free and market.cash is None
+        scale_free = is_scale_free(model, market)
         induction = induction_of(contract, market, scale_free, spread.deviation, sizes.levels)
         corridor = induction.barriers()
         levels = jnp.array([0.0, jnp.inf]) if corridor is None else corridor.levels
