@@ -19,7 +19,7 @@ class Scripted(Scheduled, Recorded):
     - `at_maturity(date, state)` acts last of all.
 
     `date.price` is the underlying's price, and `date.index` counts the dates from 0. The operations
-    are `date.pay(amount)`, `date.end(condition)`, `date.exercise(amount)` and `date.choose(count)`.
+    are `date.pay(amount)`, `date.end(condition)`, `date.exercise(amount)` and `date.choose()`.
     Comparisons, `jnp.where` and `jnp.maximum` are found and smoothed by the engine, so Greeks need
     no care. Terms that are numbers broadcast and are differentiable, and one annotated `bool` is a
     flag, held as 1.0 or 0.0. One annotated `list[float]` has a last axis of its own, for a number

@@ -100,7 +100,7 @@ def compare(case: Case) -> tuple[str, list[str]]:
             "" if grid is None else f"{getattr(grid, name):.2e}",
             f"{value:.2e} ({error:.1e})",
             f"{estimates.mean():.2e} ({noise:.1e})",
-            f"{bumps.median * (noise / error) ** 2 / greeks.median:.1f}x",
+            f"{bumps.median * (noise / error) ** 2 / greeks.median:.3g}x",
         ]
         rows.append(f"| {' | '.join(cells)} |")
     return f"| {' | '.join(times)} |", rows

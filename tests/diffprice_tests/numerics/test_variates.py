@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from scipy.special import ndtri
 
 from diffprice.numerics import variates
 from diffprice.numerics.logarithm import log
-from diffprice.numerics.mills import rough_mills_ratio, upper_tail
+from diffprice.numerics.mills import normal_quantile, rough_mills_ratio, upper_tail
 
 # Evenly spread quantiles, so that means over them are integrals.
 NORMALS = special.ndtri((np.arange(200_000) + 0.5) / 200_000)
@@ -56,3 +57,8 @@ def test_the_quadratic_exponential_law_keeps_its_mean_to_second_order(spread):
     assert abs(jax.hessian(lambda spread: draw(spread).mean())(spread)) < 1e-3
     exact = variates.QuadraticExponential(jnp.array(spread)).log_moment(-0.5)
     assert_allclose(np.log(np.exp(-0.5 * drawn).mean()), exact, atol=1e-5)
+
+
+def test_the_normal_quantile_is_scipys_in_both_tails():
+    levels = np.r_[0, np.geomspace(1e-300, 0.5, 2000), 1 - np.geomspace(1e-16, 0.4, 200), 1]
+    np.testing.assert_allclose(normal_quantile(levels), ndtri(levels), rtol=2e-13, atol=1e-15)
