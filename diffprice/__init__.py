@@ -32,6 +32,7 @@ from diffprice.engines.backward.quadrature import Quadrature
 from diffprice.engines.base import Result, Status
 from diffprice.engines.closed_form.engine import ClosedForm
 from diffprice.engines.cubature.engine import Cubature
+from diffprice.engines.forward.engine import ForwardPDE
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
@@ -73,6 +74,7 @@ from diffprice.models.pearson import CIR, JacobiProcess, JumpCIR, OrnsteinUhlenb
 from diffprice.models.piecewise_heston import PiecewiseHeston
 from diffprice.models.pure_jumps import CGMY, NIG, LogStable, Meixner, VarianceGamma
 from diffprice.models.stein_stein import SteinStein
+from diffprice.models.stochastic_local import StochasticLocalVol
 from diffprice.models.two_factor_bates import TwoFactorBates
 from diffprice.pricing import PricingError, evaluate, price
 from diffprice.sensitivities import Greeks, greeks
@@ -116,6 +118,7 @@ __all__ = [
     "European",
     "Expansion",
     "FixedPoint",
+    "ForwardPDE",
     "ForwardStart",
     "Fourier",
     "FrankCopula",
@@ -161,6 +164,7 @@ __all__ = [
     "Scripted",
     "Status",
     "SteinStein",
+    "StochasticLocalVol",
     "StudentCopula",
     "Swing",
     "Touch",

@@ -16,6 +16,7 @@ from diffprice.engines.base import Engine, Part, standard_error
 from diffprice.fields import check_count
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
+from diffprice.models.capabilities.tabulated import split_tables
 from diffprice.pricing import answer, solve
 
 _Options = Float[Array, "*options"]
@@ -36,7 +37,8 @@ class Greeks(eqx.Module):
             deviation over a year. NaN for a model that marks none.
         vanna: To the spot and today's volatility.
         volga: To today's volatility, twice.
-        model: A model whose fields hold the derivative to each parameter.
+        model: A model whose fields hold the derivative to each parameter. A fitted table is `None`
+            in it: see `Fit.quote_risk`.
         error: Under Monte Carlo, `Greeks` that hold each one's standard error.
 
     With several assets, delta and vega have a last axis for them, and gamma, vanna (spot by
@@ -109,7 +111,7 @@ class _Shifts(NamedTuple):
         assets = jnp.zeros((model.assets(),) if isinstance(model, MultiAssetModel) else ())
         shapes = {name: model.own_shape(name) for name in model.field_shapes()}
         parameters = jax.tree.map_with_path(
-            lambda path, _: jnp.zeros(shapes.get(path[0].name, ())), model
+            lambda path, _: jnp.zeros(shapes.get(path[0].name, ())), split_tables(model)[1]
         )
         return cls(assets, assets, jnp.zeros(()), jnp.zeros(()), parameters)
 
@@ -121,11 +123,13 @@ class _Shifts(NamedTuple):
             contract = contract.accrued(self.time, problem.market.spot)
         return problem._replace(
             contract=contract,
-            model=jax.tree.map(
-                lambda x, y: x + jnp.broadcast_to(y, jnp.shape(x)), model, self.model
-            ),
+            model=jax.tree.map(_shifted, self.model, model, is_leaf=lambda x: x is None),
             market=problem.market.shifted(spot=self.spot, rate=self.rate).aged(self.time),
         )
+
+
+def _shifted(shift: Array | None, value: Any) -> Any:
+    return value if shift is None else value + jnp.broadcast_to(shift, jnp.shape(value))
 
 
 class _Derivatives(NamedTuple):

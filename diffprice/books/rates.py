@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.fields import REAL, Numbers, as_float64, field, unchecked, with_fields
@@ -70,10 +72,12 @@ def as_curves(market: Market, shared: set[str]) -> Market:
 
 def _padded(rate: Any, knots: int) -> Curve:
     given = (rate.times, rate.zero_rates) if isinstance(rate, Curve) else ([_SPACING], [rate])
-    times, rates = (np.asarray(as_float64(x, "rate")) for x in given)
+    times, rates = (as_float64(x, "rate") for x in given)
+    xp = jnp if isinstance(times, Tracer) or isinstance(rates, Tracer) else np
+    times, rates = xp.asarray(times), xp.asarray(rates)
     added = np.arange(1, knots - len(times) + 1)
     return unchecked(
         Curve,
-        times=np.append(times, times[-1] + _SPACING * added),
-        zero_rates=np.append(rates, np.full(len(added), rates[-1])),
+        times=xp.append(times, times[-1] + _SPACING * added),
+        zero_rates=xp.append(rates, xp.full(len(added), rates[-1])),
     )

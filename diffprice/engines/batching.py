@@ -41,6 +41,13 @@ def sort_maturities(maturity: Float[Array, "..."]) -> Sorting:
     return Sorting(order, xp.argsort(order, stable=True), expiry)  # pyright: ignore[reportArgumentType]
 
 
+def sorted_if_known(maturity: Float[Array, "..."]) -> Sorting:
+    """Traced maturities that are equal may have different derivatives, so each is an expiry."""
+    if isinstance(maturity, Tracer):
+        return Sorting(*[jnp.arange(maturity.size)] * 3)
+    return sort_maturities(maturity)
+
+
 def sorted_block(maturity: Float[np.ndarray, " capacity"], count: int) -> Sorting:
     """For maturities in order, of which the first `count` are not padding."""
     expiry = np.zeros(len(maturity), int)

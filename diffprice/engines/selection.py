@@ -12,6 +12,7 @@ from diffprice.engines.backward.quadrature import Quadrature
 from diffprice.engines.base import Engine
 from diffprice.engines.closed_form.engine import ClosedForm
 from diffprice.engines.cubature.engine import Cubature
+from diffprice.engines.forward.engine import ForwardPDE
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.fourier.cos import COS
 from diffprice.engines.fourier.fft import FFT
@@ -33,6 +34,7 @@ DEFAULT_ENGINES: tuple[Engine[Any, Any], ...] = (
     FixedPoint(),
     Quadrature(),
     Laplace(),
+    ForwardPDE(),
     PDE(),
     Lattice(),
     Expansion(),

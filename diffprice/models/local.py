@@ -12,6 +12,7 @@ from diffprice.fields import NON_NEGATIVE, REAL, Numbers, field
 from diffprice.models.base import Parameter, parameter
 from diffprice.models.capabilities.diffusion import Coefficients, DiffusionModel, ElasticModel
 from diffprice.models.capabilities.stepping import LeveragedModel
+from diffprice.models.capabilities.tabulated import TabulatedModel, VolTable
 
 
 class CEV(LeveragedModel, DiffusionModel, ElasticModel):
@@ -30,9 +31,9 @@ class CEV(LeveragedModel, DiffusionModel, ElasticModel):
         return self.vol, self.beta
 
     def coefficients(self, spot: Array, factor: Array, time: Float[Array, ""]) -> Coefficients:
-        return Coefficients(self.leverage(spot, time) ** 2)
+        return Coefficients(self.leverage_at(spot, time) ** 2)
 
-    def leverage(self, spots: Array, time: Float[Array, ""]) -> Array:
+    def leverage_at(self, spots: Array, time: Float[Array, ""]) -> Array:
         return self.vol * spots ** (self.beta - 1)
 
 
@@ -45,11 +46,25 @@ class _Fixed(eqx.Module):
         return self.function(*arguments)
 
 
-class LocalVol(LeveragedModel, DiffusionModel):
-    """`LocalVol(vol)`, for a JAX function `vol(spot, time)` of two numbers. See also `dupire`.
+def as_pytree(function: Any, name: str) -> Any:
+    """A function of spot and time, as a model can hold it."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function of spot and time, got {function!r}.")
+    return _Fixed(function) if any(map(callable, jax.tree.leaves(function))) else function
+
+
+def on_levels(function: Callable[[Array, Array], ArrayLike], spots: Array, time: Array) -> Array:
+    """A function of two numbers, at an array of spots."""
+    found = jax.vmap(lambda level: jnp.asarray(function(level, time), float))(spots.ravel())
+    return found.reshape(spots.shape)
+
+
+class LocalVol(TabulatedModel):
+    """`LocalVol(vol)`, for a JAX function `vol(spot, time)` of two numbers.
 
         dS = (rate - dividend) S dt + (vol(S, t) + shift) S dW
 
+    `calibrate.fit(LocalVol, surface)` makes one from quotes, and `dupire` from another model.
     Vega is the derivative to `shift`. A function that is a pytree of arrays, such as an Equinox
     module, has derivatives too. Each new plain function is compiled anew, so define it once.
 
@@ -72,21 +87,20 @@ class LocalVol(LeveragedModel, DiffusionModel):
     breaks: Any = field(REAL, default=None, kw_only=True, ndim=1)
 
     def __post_init__(self) -> None:
-        if not callable(self.vol):
-            raise ValueError(f"LocalVol.vol must be a function of spot and time, got {self.vol!r}.")
-        if any(map(callable, jax.tree.leaves(self.vol))):
-            object.__setattr__(self, "vol", _Fixed(self.vol))
+        object.__setattr__(self, "vol", as_pytree(self.vol, "LocalVol.vol"))
         super().__post_init__()
 
     def break_times(self) -> Float[Array, " breaks"]:
         return jnp.zeros(0) if self.breaks is None else jnp.asarray(self.breaks)
 
     def declares_all_breaks(self) -> bool:
-        return False
+        return self.table() is not None
 
     def coefficients(self, spot: Array, factor: Array, time: Float[Array, ""]) -> Coefficients:
-        return Coefficients(self.leverage(spot, time) ** 2)
+        return Coefficients(self.leverage_at(spot, time) ** 2)
 
-    def leverage(self, spots: Array, time: Float[Array, ""]) -> Array:
-        vols = jax.vmap(lambda level: jnp.asarray(self.vol(level, time), float))(spots.ravel())
-        return vols.reshape(spots.shape) + self.shift
+    def leverage_at(self, spots: Array, time: Float[Array, ""]) -> Array:
+        return on_levels(self.vol, spots, time) + self.shift
+
+    def table(self) -> VolTable | None:
+        return self.vol if isinstance(self.vol, VolTable) else None

@@ -29,3 +29,8 @@ def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def arcsinh(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """JAX's own does not vectorise. This loses `2 log10(-x)` digits below -1."""
+    return log(x + jnp.sqrt(x * x + 1))

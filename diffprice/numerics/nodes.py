@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,14 +48,30 @@ def _neighbours(
     return places, functools.reduce(jnp.multiply, jnp.unstack(ratios, axis=-1))
 
 
-def even_neighbours(x: Float[Array, ""], nodes: int) -> tuple[Array, Float[Array, "4"]]:
-    """For even nodes from 0 to 1: the first of the four around `x`, and their Lagrange weights."""
+def even_neighbours(
+    x: Float[Array, ""], nodes: int, count: int = 4
+) -> tuple[Array, Float[Array, " count"]]:
+    """For even nodes from 0 to 1: the first of `count` around `x`, and their Lagrange weights."""
     place = x * (nodes - 1)
-    first = jnp.clip(jnp.floor(lax.stop_gradient(place)) - 1, 0, nodes - 4)
-    a, b, c, d = (place - first - i for i in range(4))
-    return first.astype(int), jnp.stack(
-        [-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6]
-    )
+    first = jnp.clip(jnp.floor(lax.stop_gradient(place)) - (count // 2 - 1), 0, nodes - count)
+    gaps = [place - first - i for i in range(count)]
+    weights = [
+        functools.reduce(jnp.multiply, gaps[:i] + gaps[i + 1 :])
+        / math.prod(i - j for j in range(count) if j != i)
+        for i in range(count)
+    ]
+    return first.astype(int), jnp.stack(weights)
+
+
+def b_spline_weights(share: Any) -> list[Any]:
+    """Of the four uniform cubic B-splines that cover a cell, at a share of the way through it."""
+    rest = 1 - share
+    return [
+        rest**3 / 6,
+        2 / 3 - share**2 * (1 - share / 2),
+        2 / 3 - rest**2 * (1 - rest / 2),
+        share**3 / 6,
+    ]
 
 
 def read_at(

@@ -37,6 +37,16 @@ class Tridiagonal(NamedTuple):
         left, right = gaps[:-1], gaps[1:]
         return cls(*(jnp.pad(1 / (gap * (left + right)), 1)[None] for gap in (left, right)))
 
+    def transposed(self) -> "Tridiagonal":
+        """Each row's matrix, transposed."""
+        below, above, own = jnp.broadcast_arrays(*self)
+        ends = [(0, 0)] * (below.ndim - 1)
+        lower, upper = (
+            jnp.pad(above[..., :-1], [*ends, (1, 0)]),
+            jnp.pad(below[..., 1:], [*ends, (0, 1)]),
+        )
+        return Tridiagonal(lower, upper, own + (lower - above) + (upper - below))
+
     def times(self, values: _Table) -> _Table:
         """The product with each row."""
         rises = jnp.pad(jnp.diff(values), [(0, 0)] * (values.ndim - 1) + [(1, 1)])

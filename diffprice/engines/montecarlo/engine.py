@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, PRNGKeyArray
 
 from diffprice.contracts.base import Contract
@@ -25,7 +24,7 @@ from diffprice.engines.batching import (
     Sorting,
     by_expiry,
     each_option,
-    sort_maturities,
+    sorted_if_known,
 )
 from diffprice.engines.montecarlo.control import PolynomialControl, Polynomials
 from diffprice.engines.montecarlo.estimator import Estimator
@@ -133,10 +132,7 @@ class MonteCarlo(Engine[Contract, SteppedModel]):
         return market.cash is None or (not _assets(model) and model.is_continuous_in_time)
 
     def prepare(self, contract: Contract) -> Sorting:
-        if not isinstance(contract.maturity, Tracer):
-            return sort_maturities(contract.maturity)
-        # Equal maturities may have different derivatives, so each gets paths of its own.
-        return Sorting(*[jnp.arange(contract.maturity.size)] * 3)
+        return sorted_if_known(contract.maturity)
 
     def blocks(self, contract: Contract, model: SteppedModel, market: Market) -> Blocks:
         # Padding costs payoffs, which matter little where most of the time goes on the steps.

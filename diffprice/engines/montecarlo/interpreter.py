@@ -26,11 +26,11 @@ from diffprice.engines.montecarlo.derivatives import (
 )
 from diffprice.engines.montecarlo.exercise import Holder, Rule
 from diffprice.engines.montecarlo.following import follow
-from diffprice.engines.montecarlo.law import Law, Path, Period
+from diffprice.engines.montecarlo.law import Law, Path
 from diffprice.engines.montecarlo.methods import Method
 from diffprice.engines.montecarlo.parity import PROBES, Growth, Split, growth_of, powers
 from diffprice.engines.montecarlo.paths import Sample, running_sum
-from diffprice.engines.montecarlo.returns import Table, Values
+from diffprice.engines.montecarlo.returns import Period, Table, Values
 from diffprice.engines.montecarlo.survival import by_survival, can_condition
 from diffprice.engines.montecarlo.terms import Terms
 from diffprice.engines.montecarlo.timetable import Timetable

@@ -12,24 +12,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.engines.montecarlo.returns import LEAST_VARIANCE, Held, Returns, Table, correlated
+from diffprice.engines.montecarlo.leverage import Skew, leveraged
+from diffprice.engines.montecarlo.returns import Held, Period, Returns, Table, correlated
+from diffprice.models.capabilities.tabulated import with_rows
 from diffprice.numerics.logarithm import log
 
 _Row = Float[Array, "assets paths"]
 
 # A price that has fallen to this share of the spot counts as absorbed at 0.
 _ABSORBED = 1e-12
-# A step's variance is at most this. Near 0, a constant elasticity would overflow.
-_MOST_VARIANCE = 4.0
-
-
-class Period(NamedTuple):
-    """A normal law of log returns."""
-
-    mean: Array
-    deviation: Array
-    diffusion: Array
-    """The variance between jumps, for Brownian bridges."""
 
 
 class Steps(NamedTuple):
@@ -37,11 +28,15 @@ class Steps(NamedTuple):
 
     moves: Period
     normals: Float[Array, "dates steps assets paths"]
+    expected: Float[Array, "dates steps assets paths"]
+    """The variance that each would have, if the factors stayed as they are at its start."""
     carries: Float[Array, "dates steps assets 1"]
     times: Float[Array, "dates steps"]
     """At which the leverage is read."""
     scales: Float[Array, "dates steps"]
     """Factors of the leverage, for what it does between those times."""
+    rows: Any
+    """The model's tables, averaged over each step."""
     drops: Float[Array, "dates steps"] | None
     """The cash paid as each step starts."""
 
@@ -60,7 +55,7 @@ class Law(NamedTuple):
     rows: Period | Steps
     root: Float[Array, "assets assets"]
     model: Any
-    """Has the leverage function, if there is one."""
+    """Has the leverage function, if there is one, without its tables."""
     begins_today: Float[Array, " dates"]
     opens: Float[Array, " dates"]
     """1 for the first period that has any length, whose density takes a move of the spot."""
@@ -81,16 +76,15 @@ class Law(NamedTuple):
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def advance(state: tuple[_Row, _Row], step: Steps) -> tuple[tuple[_Row, _Row], None]:
-            law = self._step(state[0], step)
-            moved = (
-                state[0] + law.mean + law.deviation * correlated(self.root, step.normals[None])[0]
-            )
+            law, skew = self._step(state[0], step)
+            own = correlated(self.root, step.normals[None])[0]
+            moved = state[0] + law.mean + law.deviation * own + (skew(own) if skew else 0.0)
             return (moved, state[1] + law.diffusion), None
 
         state = start, jnp.zeros_like(start)
         if len(row.times) > 1:
             state = lax.scan(advance, state, jax.tree.map(lambda x: x[:-1], row))[0]
-        last = self._step(state[0], jax.tree.map(lambda x: x[-1], row))
+        last = self._step(state[0], jax.tree.map(lambda x: x[-1], row))[0]
         return Period(state[0] - start + last.mean, last.deviation, state[1] + last.diffusion)
 
     def along(self, normals: Table) -> tuple[Table, Period]:
@@ -124,19 +118,17 @@ class Law(NamedTuple):
         found = returns.held(Returns(before.mean, before.deviation, fixed.root), normals)
         return found._replace(drawn=Path(logs, periods.diffusion))
 
-    def _step(self, logs: _Row, step: Steps) -> Period:
-        (mean, deviation, diffusion), floor = step.moves, lax.stop_gradient(self.start)[:, None]
-        floor, drop = _ABSORBED * jnp.exp(floor), 0.0
-        prices = jnp.exp(logs)
+    def _step(self, logs: _Row, step: Steps) -> tuple[Period, Skew | None]:
+        """A normal law for one step, and what the leverage's slope adds to it."""
+        law, floor = step.moves, _ABSORBED * jnp.exp(lax.stop_gradient(self.start))[:, None]
+        prices, drop, skew = jnp.exp(logs), 0.0, None
         if step.drops is not None:
             prices = jnp.where(prices - step.drops > floor, prices - step.drops, floor)
             drop = jnp.where(step.drops == 0, -step.drops / prices, log(prices) - logs)
         if self.model is not None:
-            prices = jnp.where(prices > floor, prices, floor)
-            leverage = self.model.leverage(prices, step.times) * step.scales
-            most = lax.stop_gradient(jnp.sqrt(_MOST_VARIANCE / (diffusion + LEAST_VARIANCE)))
-            leverage = jnp.where(leverage < most, leverage, most)
-            mean = leverage * (mean + 0.5 * (1 - leverage) * diffusion)
-            diffusion, deviation = leverage**2 * diffusion, leverage * deviation
-            deviation = jnp.sqrt(deviation**2 + LEAST_VARIANCE)
-        return Period(mean + step.carries + drop, deviation, diffusion)
+            model = with_rows(self.model, step.rows)
+            prices = jnp.where(prices > floor, prices, floor) * jnp.exp(0.5 * step.carries)
+            law, skew = leveraged(
+                lambda x: model.leverage_at(x, step.times) * step.scales, prices, law, step.expected
+            )
+        return law._replace(mean=law.mean + step.carries + drop), skew

@@ -1,5 +1,6 @@
 """Simulating a price whose steps depend on its level, through a leverage function or cash."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,18 +9,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from diffprice.engines.montecarlo.law import Law, Period, Steps
+from diffprice.engines.montecarlo.law import Law, Steps
 from diffprice.engines.montecarlo.paths import Grid, Sample, simulate_chunk
-from diffprice.engines.montecarlo.returns import Returns
+from diffprice.engines.montecarlo.returns import Period, Returns
 from diffprice.engines.montecarlo.sampling import Plan
 from diffprice.market import CashDividends, Market, same_time
 from diffprice.models.base import Model
 from diffprice.models.capabilities.stepping import LeveragedModel, SteppedModel
+from diffprice.models.capabilities.tabulated import rows_during, split_tables, with_rows
 
 _Knots = Float[Array, "groups steps+1"]
 
 # A function of time is averaged over this many samples in each step.
 _SHARES = (np.arange(256) + 0.5) / 256
+# A fitted smile is narrowest at the shortest expiries, so steps from today start short.
+_GRADING = 1.5
+# A variance per year that keeps a difference of the leverage clear of rounding.
+_LEAST_RATE = 1e-10
 
 
 def is_local(model: Model, market: Market) -> bool:
@@ -34,7 +40,7 @@ class LocalGrid(NamedTuple):
     ends: Float[Array, " steps"]
     market: Market
     shared: Steps
-    """With no moves or normals yet."""
+    """With nothing yet that differs between paths."""
 
     @classmethod
     def of(cls, model: SteppedModel, market: Market, grid: Grid) -> "LocalGrid":
@@ -45,7 +51,10 @@ class LocalGrid(NamedTuple):
             (grid.times[-1:], count) if grid.is_continuous else (grid.times, grid.substeps)
         )
         begins = jnp.append(0.0, ends[:-1])[:, None]
-        knots = begins + (ends[:, None] - begins) * np.linspace(0, 1, steps + 1)[None]
+        tables, shares = split_tables(model)[0], np.tile(np.linspace(0, 1, steps + 1), (len(ends), 1))
+        if jax.tree.leaves(tables) and not grid.is_continuous:
+            shares[0] **= _GRADING
+        knots = begins + (ends[:, None] - begins) * shares
         knots = knots.at[:, -1].set(ends)
         if isinstance(model, LeveragedModel):
             # The leverage may jump in time, so a derivative to a date moves no step but its own.
@@ -58,9 +67,11 @@ class LocalGrid(NamedTuple):
         shared = Steps(
             None,  # pyright: ignore[reportArgumentType]
             None,  # pyright: ignore[reportArgumentType]
+            None,  # pyright: ignore[reportArgumentType]
             carries.reshape(*last.shape, -1, 1),
             middles,
             _scales(model, *lax.stop_gradient((market, first, last))),
+            jax.vmap(jax.vmap(functools.partial(rows_during, tables)))(first, last),
             market.cash and _drops(market.cash, market, knots).reshape(last.shape),
         )
         return cls(last[:, -1], last.ravel(), market, shared)
@@ -77,17 +88,29 @@ class LocalGrid(NamedTuple):
         """One chunk."""
         steps = Grid(self.ends, 1, (grid.merged[0] * grid.merged[1], 1))
         fine = simulate_chunk(model, steps, plan, key, chunk, least_jumps)
-        moves, normals, variance = jax.tree.map(
-            lambda x: x.reshape(*self.shared.times.shape, *x.shape[1:]),
-            (Period(*fine.returns[:2], fine.diffusion), fine.normals, fine.variance),
+        today = model.spot_variance(jnp.array(model.factors())[:, None])
+        starts = jnp.concatenate(
+            [jnp.broadcast_to(today, fine.variance[:1].shape), fine.variance[:-1]]
         )
-        rows, spot = self.shared._replace(moves=moves, normals=normals), self.market.spot
-        leveraged = model if isinstance(model, LeveragedModel) else None
+        expected = (starts + _LEAST_RATE) * jnp.diff(self.ends, prepend=0.0)[:, None, None]
+        moves, normals, expected, variance = jax.tree.map(
+            lambda x: x.reshape(*self.shared.times.shape, *x.shape[1:]),
+            (Period(*fine.returns[:2], fine.diffusion), fine.normals, expected, fine.variance),
+        )
+        rows = self.shared._replace(moves=moves, normals=normals, expected=expected)
+        spot = self.market.spot
+        leveraged = split_tables(model)[1] if isinstance(model, LeveragedModel) else None
         law = Law.of(spot, self.dates, rows, fine.returns.root, leveraged)
         logs, periods = law.along(normals[:, -1])
         variance = variance[:, -1]
         if leveraged is not None:
-            variance *= jax.vmap(leveraged.leverage)(jnp.exp(logs), self.dates) ** 2
+            last = jax.tree.map(lambda x: x[:, -1], rows.rows)
+            variance *= (
+                jax.vmap(lambda own, *x: with_rows(leveraged, own).leverage_at(*x))(
+                    last, jnp.exp(logs), self.dates
+                )
+                ** 2
+            )
         mean = periods.mean - Sample.forward_returns(self.market, self.dates)
         returns = Returns(mean, periods.deviation, law.root)
         return Sample(
@@ -103,7 +126,9 @@ def _scales(model: Model, market: Market, first: Array, last: Array) -> Array:
     def scale(begin: Array, end: Array) -> Array:
         times = begin + (end - begin) * np.append(0.5, _SHARES)
         level = jnp.reshape(market.spot * jnp.exp(market.carry(times[0])), (-1, 1))
-        squares = jax.vmap(lambda time: model.leverage(level, time).ravel()[0] ** 2)(times) + 1e-30
+        squares = (
+            jax.vmap(lambda time: model.leverage_at(level, time).ravel()[0] ** 2)(times) + 1e-30
+        )
         return jnp.sqrt(squares[1:].mean() / squares[0])
 
     return jax.vmap(scale)(first.ravel(), last.ravel()).reshape(first.shape)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.engines.montecarlo.law import Law, Period
+from diffprice.engines.montecarlo.law import Law
 from diffprice.engines.montecarlo.paths import running_sum
-from diffprice.engines.montecarlo.returns import Held, Returns, Table
+from diffprice.engines.montecarlo.returns import Held, Period, Returns, Table
 
 _ByDate = Float[Array, "dates paths"]
 

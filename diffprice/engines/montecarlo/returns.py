@@ -17,6 +17,15 @@ LEAST_VARIANCE = 1e-24
 _FEW_ASSETS = 6
 
 
+class Period(NamedTuple):
+    """A normal law of log returns."""
+
+    mean: Array
+    deviation: Array
+    diffusion: Array
+    """The variance between jumps, for Brownian bridges."""
+
+
 class Held(NamedTuple):
     """A path that stays where it is while its law moves."""
 

@@ -21,9 +21,8 @@ from jaxtyping import Array, Float
 from diffprice.contracts.machine import StateMachine, opening
 from diffprice.engines.montecarlo.bridges import Crossing
 from diffprice.engines.montecarlo.derivatives import by_gradients, without_response
-from diffprice.engines.montecarlo.law import Period
 from diffprice.engines.montecarlo.relative import Relative, Rest
-from diffprice.engines.montecarlo.returns import Values
+from diffprice.engines.montecarlo.returns import Period, Values
 from diffprice.engines.montecarlo.terms import on_each_path
 from diffprice.engines.montecarlo.timetable import Timetable, split_last
 from diffprice.engines.montecarlo.truncation import HOPELESS, Pieces

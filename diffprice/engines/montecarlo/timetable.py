@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffprice.contracts.machine import Moment, StateMachine, dates_passed
-from diffprice.engines.montecarlo.law import Law, Period
+from diffprice.engines.montecarlo.law import Law
 from diffprice.engines.montecarlo.paths import Grid, Sample
-from diffprice.engines.montecarlo.returns import Table
+from diffprice.engines.montecarlo.returns import Period, Table
 from diffprice.engines.scripts.dates import last_date_is_maturity
 from diffprice.market import Market
 

@@ -13,6 +13,7 @@ from diffprice.engines.backward.engine import LEAST_DEVIATION
 from diffprice.engines.backward.stage import Values
 from diffprice.engines.pde.scheme import Axis
 from diffprice.models.capabilities.diffusion import DiffusionModel, Factor
+from diffprice.models.capabilities.tabulated import REACH, TabulatedModel, during
 from diffprice.numerics.decay import decay_share
 from diffprice.numerics.nodes import read_at, stretched
 
@@ -22,6 +23,7 @@ _Scalar = Float[Array, ""]
 _FACTOR_REACH, _REACH, _WILD_REACH = 6.0, 6.5, 2.5
 FURTHEST = 25.0
 """In log price."""
+_TABLE_REACH, _STRIDES = 4.5, 16
 _SHARES = (np.arange(6) + 0.5) / 6
 
 
@@ -105,8 +107,8 @@ class Spread(NamedTuple):
 
     deviation: _Scalar
     """Of its diffusion, typically."""
-    reach: _Scalar
-    """Beyond this, nothing matters."""
+    reach: Float[Array, "*sides"]
+    """Beyond this, nothing matters. Under a table, it differs below and above."""
     span: Span | None
 
     @classmethod
@@ -124,11 +126,12 @@ class Spread(NamedTuple):
             usual, weights, extreme = span.means, span.weights, jnp.stack([span.low, span.high])
 
         def variances(spots: Array, factors: Array) -> Array:
-            def at(when: Array) -> Array:
-                found = model.coefficients(spots[None], factors[:, None], when).variance
+            def at(when: Array, length: Array) -> Array:
+                own = during(model, when - 0.5 * length, when + 0.5 * length)
+                found = own.coefficients(spots[None], factors[:, None], when).variance
                 return jnp.broadcast_to(found, (len(factors), len(spots)))
 
-            return jnp.tensordot(lengths, jax.vmap(at)(times), 1)
+            return jnp.tensordot(lengths, jax.vmap(at)(times, lengths), 1)
 
         typical = weights @ variances(spot[None], usual)[:, 0]
         wild = variances(spot * jnp.exp(jnp.sqrt(typical) * np.array([-3, 3])), extreme).max()
@@ -136,12 +139,28 @@ class Spread(NamedTuple):
         jumps = model.price_jumps()
         total = typical + (0.0 if jumps is None else jumps.rate * time * jumps.log_square)
         reach = jnp.maximum(_REACH * jnp.sqrt(total), _WILD_REACH * jnp.sqrt(wild)) + 0.5 * total
+        if isinstance(model, TabulatedModel) and model.table() is not None:
+            reach = jnp.maximum(
+                reach, _reach_in_table(lambda x: weights @ variances(spot * jnp.exp(x), usual))
+            )
         deviation = jnp.sqrt(typical + 0.05 * (total - typical))
         return cls(
             jnp.clip(deviation, LEAST_DEVIATION, 2.0),
             jnp.clip(reach, _REACH * LEAST_DEVIATION, FURTHEST),
             span,
         )
+
+
+def _reach_in_table(variances: Callable[[Array], Array]) -> Float[Array, "2"]:
+    """Some deviations below and above the spot, each at its own level's variance.
+
+    A short smile's wings have many times the volatility of its middle.
+    """
+    stride = np.array([-1, 1]) * _TABLE_REACH / _STRIDES
+    ends = lax.fori_loop(
+        0, _STRIDES, lambda _, x: x + stride * jnp.sqrt(variances(x)), jnp.zeros(2)
+    )
+    return jnp.minimum(jnp.abs(ends), REACH)
 
 
 def at_todays_factor(values: Values, model: DiffusionModel, axis: Axis | None) -> Array:

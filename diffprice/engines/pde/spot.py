@@ -20,6 +20,7 @@ from diffprice.engines.pde.scheme import Axis, Operator
 from diffprice.engines.pde.term_structure import TermStructure
 from diffprice.market import Curve, Market, same_time
 from diffprice.models.capabilities.diffusion import DiffusionModel
+from diffprice.models.capabilities.tabulated import during
 from diffprice.numerics.nodes import read_at, stretched
 
 _Scalar = Float[Array, ""]
@@ -122,7 +123,9 @@ class SpotEquation(Equation):
     def operator(self, begin: _Scalar, end: _Scalar) -> Operator:
         dt, middle, across = end - begin, 0.5 * (begin + end) * _JUST_BEFORE, self.factor_axis
         factors = jnp.zeros((1, 1)) if across is None else across.nodes[:, None]
-        terms = self.model.coefficients(self._spots(middle)[None], factors, middle)
+        terms = during(self.model, begin, end).coefficients(
+            self._spots(middle)[None], factors, middle
+        )
         drift = (1 - self.share) * (self.market.carry(end) - self.market.carry(begin))
         x, explicit, factor = self._alive(self.axis.nodes[None]), [], None
         if (jumps := self.model.price_jumps()) is not None:

@@ -24,7 +24,7 @@ from diffprice.contracts.machine import (
 )
 from diffprice.engines.scripts.traits import Traits, Variable
 from diffprice.numerics.fusion import IN_BOUNDS, stored
-from diffprice.numerics.logarithm import log
+from diffprice.numerics.logarithm import arcsinh
 from diffprice.numerics.nodes import even_neighbours
 
 _Taps = list[tuple[Any, Any]]
@@ -121,18 +121,13 @@ class _Levels(_Axis):
         nodes, value = self.nodes[date], stored(value)
         near = jnp.where(value < nodes[0], nodes[0], jnp.where(value > nodes[-1], nodes[-1], value))
         low, high, own = (
-            _arcsinh((x - self.centre[date]) / self.core[date]) for x in (nodes[0], nodes[-1], near)
+            arcsinh((x - self.centre[date]) / self.core[date]) for x in (nodes[0], nodes[-1], near)
         )
         first, weights = even_neighbours(stored((own - low) / (high - low)), len(nodes))
         below = jnp.where(value < near, value - near, 0.0) / (nodes[1] - nodes[0])
         above = jnp.where(value > near, value - near, 0.0) / (nodes[-1] - nodes[-2])
         beyond = -below, below, -above, above
         return [(first + i, stored(weights[i] + beyond[i])) for i in range(4)]
-
-
-def _arcsinh(x: Array) -> Array:
-    """JAX's own does not vectorise. Rounding does little harm within an axis's range."""
-    return log(x + jnp.sqrt(x * x + 1))
 
 
 class States(eqx.Module):

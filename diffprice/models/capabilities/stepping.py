@@ -95,7 +95,7 @@ class LeveragedModel(SteppedModel):
     scale_free: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def leverage(self, spots: Float[Array, "assets paths"], time: Scalar) -> Array:
+    def leverage_at(self, spots: Float[Array, "assets paths"], time: Scalar) -> Array:
         """The factor."""
 
     def noises(self) -> tuple[int, int] | None:

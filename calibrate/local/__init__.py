@@ -1,0 +1,1 @@
+"""Fitting a local volatility to quotes, and a leverage to that."""

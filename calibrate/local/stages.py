@@ -1,0 +1,112 @@
+"""From a first guess to the smoothest local volatility that meets the quotes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from calibrate.fitting.loop import Stop
+from calibrate.local.arbitrage import with_arbitrage
+from calibrate.local.descent import Descent, Goal
+from calibrate.local.mesh import FURTHEST, Coefficients, Mesh, distances
+from calibrate.local.objective import Objective
+from calibrate.local.targets import NO_SPREAD, Misfit, Order, Targets, has_spread
+from calibrate.surface import Surface
+
+_Flags = Bool[np.ndarray, " quotes"]
+
+MISFIT = Misfit(force=30.0, softness=0.08)
+"""The last stage's, whose optimum the fit is."""
+
+_PULL = Misfit(force=0.0, softness=1.0)
+# Earlier stages widen each spread to a share of its volatility. The first two know of no arbitrage.
+_BEFORE = ((0.3, _PULL), (0.03, _PULL))
+_AFTER = ((0.003, _PULL), (0.0, Misfit(force=5.0, softness=0.2)))
+_EARLY_TOLERANCE, _EARLY_STEPS = 0.03, 10
+# Knots and the weight of the roughness. Each is tried if the one before misses too many quotes.
+_DETAIL = ((32, 1.0), (64, 0.1), (96, 0.01))
+# That is more than this share of the quotes with a spread, or any without one. More detail must
+# meet a tenth of those to be worth its roughness, and is not tried with more coefficients than this.
+_MOST_MISSED, _LEAST_GAIN, _MOST_COEFFICIENTS = 0.007, 0.1, 8000
+# Quotes without a spread hold arbitrage if their rounding does not explain it.
+_ROUNDING = 5e-5
+
+
+class Solution(NamedTuple):
+    """A fit's last stage. Its quotes are sorted."""
+
+    objective: Objective
+    logs: Coefficients
+    vols: Float[np.ndarray, " quotes"]
+    counted: _Flags
+    stop: Stop
+    history: list[float]
+
+
+def solve(
+    surface: Surface, tolerance: float, most_steps: int, on_stage: Callable[[str], None]
+) -> Solution:
+    """With the least detail that meets the quotes."""
+    order = Order.of(surface)
+    targets, spread = Targets.of(surface, order.places), has_spread(surface)[order.places]
+    mesh = Mesh.of(targets, order, *_DETAIL[0])
+    descent = Descent(Objective(mesh, order), _first_guess(mesh, targets, order))
+
+    on_stage("Fitting the local volatility roughly")
+    counted = distances(targets, order) <= FURTHEST
+    rough = _early(descent, targets, counted, _BEFORE)
+    strict = targets._replace(
+        low=np.where(spread, targets.low, targets.middle - _ROUNDING),
+        high=np.where(spread, targets.high, targets.middle + _ROUNDING),
+    )
+    errors = abs(rough - targets.middle) / targets.widened(0.01).half_spread()
+    counted &= ~with_arbitrage(strict, order, np.where(counted, np.nan_to_num(errors), np.inf))
+
+    def finished(descent: Descent) -> tuple[Solution, _Flags]:
+        _early(descent, targets, counted, _AFTER)
+        point, stop = descent.run(Goal(targets, counted, MISFIT, tolerance, most_steps))
+        found = Solution(descent.objective, point.logs, point.vols, counted, stop, descent.history)
+        return found, counted & ~is_met(surface, order.restored(point.vols))[order.places]
+
+    on_stage("Fitting the local volatility inside the spreads")
+    best, missed = finished(descent)
+    for knots, smoothing in _DETAIL[1:]:
+        enough = missed.mean() <= _MOST_MISSED and not (missed & ~spread).any()
+        if enough or best.stop != Stop.CONVERGED or knots * len(order.times) > _MOST_COEFFICIENTS:
+            break
+        on_stage(f"Fitting it with {knots} knots, as {missed.sum()} quotes were missed")
+        mesh, last = Mesh.of(targets, order, knots, smoothing), best.objective.mesh
+        start = np.array([np.interp(mesh.knots, last.knots, row) for row in best.logs])
+        found, left = finished(Descent(Objective(mesh, order), start))
+        if found.stop != Stop.CONVERGED or left.sum() > (1 - _LEAST_GAIN) * missed.sum():
+            break
+        best, missed = found, left
+    return best
+
+
+def is_met(surface: Surface, vols: Float[np.ndarray, " quotes"]) -> _Flags:
+    """Whether each volatility is inside its quote's spread, or near a quote that has none."""
+    inside = (surface.bid_vol <= vols) & (vols <= surface.ask_vol)
+    return np.where(has_spread(surface), inside, abs(vols - surface.implied_vol) <= NO_SPREAD)
+
+
+def _early(
+    descent: Descent, targets: Targets, counted: _Flags, stages: tuple[tuple[float, Misfit], ...]
+) -> Float[np.ndarray, " quotes"]:
+    """Run some stages, none to its end, and give the last one's volatilities."""
+    goals = (
+        Goal(targets.widened(share), counted, misfit, _EARLY_TOLERANCE, _EARLY_STEPS)
+        for share, misfit in stages
+    )
+    return [descent.run(goal)[0] for goal in goals][-1].vols
+
+
+def _first_guess(mesh: Mesh, targets: Targets, order: Order) -> Coefficients:
+    """Each smile, made about twice as steep. A wing that starts too low has no price to go by."""
+    rows = []
+    for own, width in zip(np.split(np.arange(len(order.places)), order.firsts[1:]), mesh.widths()):  # noqa: B905
+        smile = targets.logs[own], 2 * np.log(targets.middle[own])
+        logs, central = np.interp(width * np.sinh(mesh.knots), *smile), np.interp(0.0, *smile)
+        rows.append(logs + 0.9 * np.maximum(logs - central, 0.0))
+    return np.minimum(rows, 2 * np.log(2 * mesh.vol_range[1]))

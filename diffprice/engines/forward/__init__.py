@@ -1,0 +1,1 @@
+"""Forward equations, which give every strike and maturity from one solve."""

@@ -1,0 +1,167 @@
+"""The engine that solves the forward equation."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffprice.black.formula import log_moneyness
+from diffprice.contracts.base import Contract, side_of
+from diffprice.contracts.vanilla import AssetOrNothing, Digital, European
+from diffprice.engines.base import Blocks, Engine, Result, invert_prices
+from diffprice.engines.batching import (
+    Layout,
+    Sorting,
+    by_expiry,
+    each_option,
+    sorted_block,
+    sorted_if_known,
+)
+from diffprice.engines.forward.dupire import Strikes
+from diffprice.engines.forward.kolmogorov import CELLS, Density, divided
+from diffprice.fields import TOLERANCE, Numbers, check_count, field
+from diffprice.market import Market
+from diffprice.models.base import Model
+from diffprice.models.capabilities.tabulated import REACH, TabulatedModel, during
+
+_Struck = European | Digital | AssetOrNothing
+_Options = Float[Array, "*options"]
+
+_CAPACITIES = 64, 2048, 16384
+_FINEST = 4
+# The second grid reaches this much further, which shows what is lost at the ends.
+_FURTHER = 1.25
+
+
+class ForwardPDE(Engine[_Struck, TabulatedModel]):
+    """Dupire's forward equation: every strike and maturity from one solve, under a fitted model.
+
+    It prices calls, puts and digitals on the grid that the model was fitted on, so it gives the
+    fit's own volatilities. The error is the gap to a grid twice as fine. Under a stochastic
+    volatility, the forward Kolmogorov equation first gives the local volatility that has the same
+    prices, and the error also counts what a coarser grid changes in that.
+
+    Args:
+        refinement: Each of the fit's cells and time steps is cut into this many.
+        tolerance: The error allowed, relative to the spot.
+
+    Example:
+        >>> import calibrate as cal
+        >>> fit = cal.fit(dp.LocalVol, cal.read_quotes())
+        >>> options = dp.European(fit.surface.strike, fit.surface.maturity)
+        >>> bool(dp.evaluate(options, fit.model, fit.market, dp.ForwardPDE(2)).error.max() < 0.01)
+        True
+    """
+
+    side_by_side: ClassVar[int | None] = 1
+
+    refinement: int = eqx.field(default=1, static=True)
+    tolerance: Numbers = field(TOLERANCE, default=1e-3)
+
+    def check(self) -> None:
+        check_count(self.refinement, "ForwardPDE.refinement", 1, 32)
+        super().check()
+
+    @classmethod
+    def serves(cls, contract: Contract, model: Model) -> bool:
+        tabulated = isinstance(model, TabulatedModel) and model.table() is not None
+        return tabulated and isinstance(contract, _Struck)
+
+    def refined(self, contract: _Struck, model: Any, market: Market) -> "ForwardPDE | None":
+        finer = 2 * self.refinement
+        return dataclasses.replace(self, refinement=finer) if finer <= _FINEST else None
+
+    def prepare(self, contract: _Struck) -> Sorting:
+        return sorted_if_known(contract.maturity)
+
+    def blocks(self, contract: _Struck, model: Any, market: Market) -> Blocks:
+        return Blocks(None, capacities=_CAPACITIES, by_maturity=True)
+
+    def prepare_block(self, maturity: Float[np.ndarray, " capacity"], count: int) -> Sorting:
+        return sorted_block(maturity, len(maturity))
+
+    def evaluate(
+        self, contract: _Struck, model: TabulatedModel, market: Market, prepared: Sorting
+    ) -> Result:
+        if any(market.field_shapes().values()):
+
+            def alone(option: _Struck, market: Market) -> Result:
+                return self.evaluate(option, model, market, self.prepare(option))
+
+            return each_option(alone, contract, market, side_by_side=1)
+
+        shape = np.broadcast_shapes(*contract.field_shapes().values())
+        layout = Layout(shape, contract.maturity.shape, prepared)
+        value = self._solved(contract, model, market, layout, is_check=False)
+        check = self._solved(*lax.stop_gradient((contract, model, market)), layout, is_check=True)
+        size = contract.size(market.spot)
+        error = jnp.abs(lax.stop_gradient(value) - check) + 1e-13 * jnp.abs(check)
+        return Result.judged(value, error, self.tolerance * size)
+
+    def implied_vols(
+        self, option: European, model: TabulatedModel, market: Market, prepared: Sorting
+    ) -> Result:
+        # A wing's price is accurate relative to its own size, so none is raised to a floor.
+        return invert_prices(self.evaluate(option, model, market, prepared), option, market, 0)
+
+    def _solved(
+        self, option: _Struck, model: TabulatedModel, market: Market, layout: Layout, is_check: bool
+    ) -> _Options:
+        table, parts = model.table(), 1 + is_check
+        assert table is not None
+        cells = parts * self.refinement * (table.squares.shape[1] - 1)
+        strikes = Strikes.of(table.core, cells, REACH * _FURTHER**is_check)
+        edges = divided(table.ends, self.refinement)
+        variances = _squared_leverage(model, market, strikes.logs, edges)
+        if (dynamics := model.without_leverage()) is not None:
+            sizes = (self.refinement * count // parts for count in CELLS)
+            density = Density.of(dynamics, table.core, (*sizes,), REACH * _FURTHER**is_check)  # pyright: ignore[reportArgumentType]
+            variances *= density.expected_variances(variances, edges, jnp.nanmax(option.maturity))
+        variances, edges = jnp.repeat(variances, parts, axis=0), divided(edges[1:], parts)
+        values = jnp.vstack([strikes.today(), strikes.march(variances, jnp.diff(edges))])
+
+        def one_expiry(logs: Array, maturity: Array) -> tuple[Array, Array]:
+            row = jnp.searchsorted(edges[1:-1], lax.stop_gradient(maturity[0]))
+            own = strikes.step(values[row], variances[row], maturity[0] - edges[row])[None]
+            first = jnp.zeros(len(logs), int)
+            return jax.jvp(lambda x: strikes.read(own, first, x), (logs,), (jnp.ones_like(logs),))
+
+        maturity = jnp.broadcast_to(option.maturity, layout.shape)
+        forward = market.forward(maturity)
+        logs = log_moneyness(jnp.broadcast_to(option.strike, layout.shape), forward)
+        found = by_expiry(one_expiry, (logs.ravel(), maturity.ravel()), layout)
+        expected = _expected_payoff(
+            option, forward, logs, *(x.reshape(layout.shape) for x in found)
+        )
+        return market.discount(maturity) * jnp.where(maturity > 0, expected, option.payoff(forward))
+
+
+def _squared_leverage(
+    model: TabulatedModel, market: Market, logs: Float[Array, " nodes"], edges: Array
+) -> Float[Array, "steps nodes"]:
+    """In each step, at levels that move with this market's forward."""
+
+    def row(begin: Array, end: Array) -> Array:
+        middle = 0.5 * (begin + end)
+        spots = market.forward(middle) * jnp.exp(logs)
+        return during(model, begin, end).leverage_at(spots[None], middle)[0] ** 2
+
+    return jax.vmap(row)(edges[:-1], edges[1:]) + 1e-16
+
+
+def _expected_payoff(
+    option: _Struck, forward: _Options, logs: _Options, time_value: _Options, slope: _Options
+) -> _Options:
+    """From the option out of the money, per forward, and its derivative to the log strike."""
+    side, ratio = side_of(jnp.broadcast_to(option.call, logs.shape)), jnp.exp(logs)
+    in_the_money = (side > 0) != (logs >= 0)
+    vanilla = forward * (time_value + in_the_money * side * (1 - ratio))
+    if option.power:
+        return vanilla
+    digital = in_the_money - side * slope / ratio
+    return side * vanilla + forward * ratio * digital if option.tilt else digital

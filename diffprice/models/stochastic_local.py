@@ -1,0 +1,85 @@
+"""Heston's stochastic volatility, times a leverage function."""
+
+from collections.abc import Callable
+
+from jaxtyping import Array, ArrayLike, Float
+
+from diffprice.fields import CORRELATION, NON_NEGATIVE, Numbers
+from diffprice.models.base import parameter
+from diffprice.models.capabilities.diffusion import Coefficients, Factor
+from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar
+from diffprice.models.capabilities.tabulated import TabulatedModel, VolTable
+from diffprice.models.heston import Heston
+from diffprice.models.local import as_pytree, on_levels
+
+
+class StochasticLocalVol(TabulatedModel):
+    """Heston's model with a leverage function `L`, by which it can reprice any surface.
+
+        dS = (rate - dividend) S dt + L(S, t) sqrt(v) S dW
+        dv = kappa (theta - v) dt + sigma sqrt(v) dZ,    v(0) = v0,    dW dZ = rho dt
+
+    `calibrate.fit(StochasticLocalVol, surface)` finds all of it from quotes. Vega is the derivative
+    to the root of `v0`, with the leverage held. For the risk to the quotes, see `Fit.quote_risk`.
+
+    Args:
+        v0, kappa, theta, sigma, rho: As in `Heston`.
+        leverage: A JAX function `leverage(spot, time)` of two numbers. A fitted one also takes
+            arrays. Grids take one of your own to be smooth in time.
+
+    Example:
+        >>> model = dp.StochasticLocalVol(0.04, 2.0, 0.05, 0.6, -0.7, lambda spot, time: 1.0)
+        >>> round(float(dp.price(dp.European(100, 1), model, dp.Market(100, 0.03, 0.01))), 2)
+        8.75
+    """
+
+    v0: Numbers = parameter(NON_NEGATIVE, role="spot_variance")
+    kappa: Numbers = parameter(NON_NEGATIVE, typical=(0.5, 10.0))
+    theta: Numbers = parameter(NON_NEGATIVE, role="long_variance")
+    sigma: Numbers = parameter(NON_NEGATIVE, typical=(0.2, 2.5))
+    rho: Numbers = parameter(CORRELATION, typical=(-0.9, 0.3))
+    leverage: Callable[[Array, Array], ArrayLike]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "leverage", as_pytree(self.leverage, "StochasticLocalVol.leverage")
+        )
+        super().__post_init__()
+
+    def without_leverage(self) -> Heston:
+        return self.part(Heston)
+
+    def table(self) -> VolTable | None:
+        return self.leverage if isinstance(self.leverage, VolTable) else None
+
+    def declares_all_breaks(self) -> bool:
+        return self.table() is not None
+
+    def leverage_at(self, spots: Array, time: Float[Array, ""]) -> Array:
+        return on_levels(self.leverage, spots, time)
+
+    def coefficients(self, spot: Array, factor: Array, time: Float[Array, ""]) -> Coefficients:
+        own, leverage = (
+            self.without_leverage().coefficients(spot, factor, time),
+            self.leverage_at(spot, time),
+        )
+        return own._replace(
+            variance=leverage**2 * own.variance, covariance=leverage * own.covariance
+        )
+
+    def factor(self) -> Factor | None:
+        return self.without_leverage().factor()
+
+    def factors(self) -> list[Array]:
+        return [self.v0]
+
+    def noises(self) -> tuple[int, int] | None:
+        return 1, 0
+
+    def move(
+        self, factors: Factors, begin: Scalar, length: Scalar, noise: Noise
+    ) -> tuple[Factors, Move]:
+        return self.without_leverage().move(factors, begin, length, noise)
+
+    def spot_variance(self, factors: Factors) -> Array:
+        return factors[0]
