@@ -5,6 +5,7 @@ from .estimation.gmm import gmm as gmm
 from .estimation.kernel import kernel_estimate as kernel_estimate
 from .estimation.sml import sml as sml
 from .fitting.losses import residuals as residuals
+from .joint import JointFit as JointFit
 from .quotes.reader import read_quotes as read_quotes
 from .report.history import plot_history as plot_history
 from .result import Fit as Fit

@@ -9,32 +9,22 @@ import numpy as np
 from jax.core import Tracer
 
 from calibrate.fitting.adapter import Optimizer
-from calibrate.fitting.coordinates import (
-    Bounds,
-    build_model,
-    make_coordinates,
-    parameter_values,
-)
-from calibrate.fitting.defaults import DEFAULT_HUBER_WIDTH, DEFAULT_LOSS, Unstated
-from calibrate.fitting.implicit import tied_to_quotes
-from calibrate.fitting.losses import Kind, Loss, Target
-from calibrate.fitting.problem import Problem
-from calibrate.fitting.robust import (
-    levelled,
-    negligible_loss,
-    robust_weights,
-    robust_width,
-    within_plausible_bounds,
-)
-from calibrate.fitting.search import Search
-from calibrate.fitting.starts import require_model, template_and_ranges, typical_sizes
-from calibrate.fitting.typical import TypicalValues
-from calibrate.fitting.verdict import conclude
+from calibrate.fitting.coordinates import Bounds
+from calibrate.fitting.defaults import DEFAULT_HUBER_WIDTH, DEFAULT_LOSS
+from calibrate.fitting.losses import Kind, Target
+from calibrate.fitting.parametric import Options, fit_parameters
+from calibrate.fitting.starts import require_model
+from calibrate.local.leverage import fit_leverage
+from calibrate.local.local_vol import fit_local_vol
+from calibrate.quotes.options import flag
 from calibrate.result import Fit
 from calibrate.surface import Surface
 from diffprice.engines.base import Engine
 from diffprice.guards import require
 from diffprice.models.base import Model
+from diffprice.models.capabilities.tabulated import TabulatedModel
+from diffprice.models.local import LocalVol
+from diffprice.models.stochastic_local import StochasticLocalVol
 
 
 def fit(
@@ -55,9 +45,14 @@ def fit(
     max_steps: int | None = None,
     tolerance: float | None = None,
     engine: Engine[Any, Any] | None = None,
+    mixing: float | None = None,
     on_stage: Callable[[str], None] = lambda _: None,
 ) -> Fit:
     """Fit a model to a surface. The default loss is the mean squared error of implied vols.
+
+    `LocalVol` is fitted inside the spreads, as smoothly as they allow and free of arbitrage. Of the
+    options it takes `max_steps` and `tolerance`, and it is always robust. `StochasticLocalVol` is a
+    robust fit of Heston, to which the options apply, with the leverage that reprices that `LocalVol`.
 
     Under `jax.grad` or `jax.jvp` to the surface, `.model` is differentiated implicitly.
 
@@ -81,6 +76,8 @@ def fit(
         tolerance: Stop when the loss has this share of itself left to fall: 1e-10, or 1e-6 with
             an optimiser of your own.
         engine: The pricing engine, if not the default.
+        mixing: For `StochasticLocalVol`, the share of Heston's `sigma` that it keeps: from 0, which
+            is the local volatility, to 1, which is the default.
         on_stage: Called with a line of text as each stage begins.
 
     Returns:
@@ -100,42 +97,26 @@ def fit(
     traced, surface = surface, _concrete(surface)
     if not isinstance(robust, bool | np.bool_):
         raise TypeError(f"`robust` must be True or False, got {robust!r}.")
-    if robust:
-        weights = robust_weights(surface) if weights is None else weights
-        loss = "huber" if isinstance(loss, Unstated) else loss
-        huber_width = robust_width(surface) if isinstance(huber_width, Unstated) else huber_width
-    template, ranges = template_and_ranges(model, levelled(surface) if robust else surface)
-    chosen = Loss(loss, on, weights, huber_width, feller, prior, prior_weight).checked(
-        template, surface
-    )
-
-    unit = typical_sizes(template, ranges, prior)
-    coordinates = make_coordinates(template, fixed or {}, bounds or {}, unit)
-    search = Search.of(coordinates, optimizer, max_steps, tolerance, on_stage)
-    if robust:
-        coordinates = within_plausible_bounds(coordinates, template, ranges, surface)
-        search = dataclasses.replace(
-            search, coordinates=coordinates, negligible=negligible_loss(surface)
-        )
-    problem = Problem(template, surface, chosen, unit, engine)
-    # A prior already says where the parameters that the quotes leave open belong.
-    typical = TypicalValues(problem, search, ranges) if robust and prior is None else None
-    search = typical.first_search() if typical else search
-
-    if isinstance(model, Model):
-        model.check()
-        starts = [search.coordinates.release(parameter_values(model))]
+    options = Options(
+        bool(robust), optimizer, fixed, bounds, loss, on, weights, huber_width, feller, prior, prior_weight, max_steps, tolerance, engine
+    )  # fmt: skip
+    if _has_table(model, StochasticLocalVol):
+        found = fit_leverage(model, surface, options, mixing, on_stage)
+    elif mixing is not None:
+        raise ValueError(f"{flag('mixing')} is for a fit of StochasticLocalVol alone.")
+    elif _has_table(model, LocalVol):
+        found = fit_local_vol(surface, options, on_stage)
     else:
-        starts = problem.starts(search, ranges)
-    solution = problem.solve(search, starts)
-    solution = typical.settle(solution) if typical else solution
+        found = fit_parameters(model, surface, options, on_stage)
+    if traced is not surface:
+        response = found.setup.response(found.model, surface)
+        found = dataclasses.replace(found, model=response.tied(traced))
+    return Fit(**vars(found))
 
-    result = Fit(**vars(conclude(solution, problem, ranges, robust)))
-    if traced is surface:
-        return result
-    return dataclasses.replace(
-        result, model=build_model(template, tied_to_quotes(result.model, traced, *result.setup))
-    )
+
+def _has_table(model: Any, kind: type[TabulatedModel]) -> bool:
+    """Whether it is that class, or an earlier fit of it. A user's function has parameters alone."""
+    return model is kind or (isinstance(model, kind) and model.table() is not None)
 
 
 def _concrete(surface: Surface) -> Surface:

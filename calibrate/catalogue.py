@@ -7,6 +7,7 @@ from typing import TypeVar
 import diffprice as dp
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.diffusion import ElasticModel
+from diffprice.models.capabilities.tabulated import TabulatedModel
 from diffprice.models.vetting import is_built_in
 
 _Base = TypeVar("_Base")
@@ -40,8 +41,8 @@ def model_named(name: str) -> type[Model]:
     models = {
         key.lower(): value
         for key, value in _exported(Model).items()
-        if issubclass(value, CharacteristicModel | ElasticModel)
-    }
+        if issubclass(value, CharacteristicModel | ElasticModel | TabulatedModel)
+    } | {"slv": dp.StochasticLocalVol}
     key = "".join(filter(str.isalnum, name.lower()))
     if key not in models:
         raise ValueError(f"There is no model {name!r}. The models are {', '.join(models)}.")

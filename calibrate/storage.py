@@ -14,7 +14,8 @@ import diffprice as dp
 from calibrate.catalogue import class_named
 from calibrate.files import to_json, write_atomically
 from calibrate.fitting.coordinates import Coordinates, element_names
-from calibrate.fitting.evidence import Evidence, Setup
+from calibrate.fitting.evidence import Evidence
+from calibrate.fitting.implicit import ParametricSetup
 from calibrate.fitting.losses import Loss
 from calibrate.surface import Origin, Surface
 from diffprice.engines.base import Engine
@@ -174,7 +175,7 @@ def _fit(content: dict[str, Any]) -> Evidence:
     )
     names = list(element_names(model))
     count, bounds, engine, loss = len(names), content["bounds"], content["engine"], content["loss"]
-    setup = Setup(
+    setup = ParametricSetup(
         Loss(**loss | {"prior": loss["prior"] and kind(**loss["prior"])}).checked(model, surface),
         Coordinates(
             _array(bounds["lower"], count, missing=-np.inf),

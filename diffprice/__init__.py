@@ -67,6 +67,7 @@ from diffprice.models.jacobi import Jacobi
 from diffprice.models.jump_diffusions import Kou, Merton
 from diffprice.models.local import CEV, LocalVol
 from diffprice.models.mixture import LognormalMixture
+from diffprice.models.multi_asset import MultiAsset
 from diffprice.models.multi_black_scholes import MultiBlackScholes
 from diffprice.models.ngarch import NGARCH
 from diffprice.models.path_model import PathModel
@@ -146,6 +147,7 @@ __all__ = [
     "Meixner",
     "Merton",
     "MonteCarlo",
+    "MultiAsset",
     "MultiBlackScholes",
     "MultiDigital",
     "OrnsteinUhlenbeck",

@@ -1,5 +1,6 @@
 """Spot, discounting and dividends."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from diffprice.fields import (
     field,
     with_fields,
 )
-from diffprice.guards import warn_of_units
+from diffprice.guards import require, warn_of_units
 from diffprice.numerics.decay import decay_share
 from diffprice.numerics.fusion import IN_BOUNDS
 
@@ -154,6 +155,27 @@ class Market(Checked):
         for name in ("rate", "dividend"):
             warn_of_units(self, name, 0.999, "Rates are decimals: 3% is 0.03")
 
+    @staticmethod
+    def joined(markets: "Sequence[Market]") -> "Market":
+        """One market for several assets, in which each keeps its own forwards.
+
+        Payments are discounted as in the first. Its `spot` is a vector.
+
+        Example:
+            >>> both = dp.Market.joined([dp.Market(100.0, 0.03), dp.Market(50.0, 0.03, 0.02)])
+            >>> both.forward(1.0).round(2).tolist()
+            [103.05, 50.5]
+        """
+        for market in (markets := tuple(markets)):
+            require(market, Market, "markets", "[Market(100.0), Market(50.0)]")
+        if not markets or any(
+            x.cash is not None or any(x.field_shapes().values()) for x in markets
+        ):
+            raise ValueError(
+                "`Market.joined` takes a market for each asset, with no arrays or cash."
+            )
+        return _Joined([x.spot for x in markets], markets[0].rate, markets=markets)
+
     def discount(self, maturity: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """Today's value of 1 paid at `maturity`."""
         accrued = self.accrued("rate", maturity)
@@ -232,3 +254,21 @@ class Market(Checked):
 
         old_spot, old_rate = moving(self)
         return eqx.tree_at(moving, self, (old_spot + spot, old_rate + rate))
+
+
+class _Joined(Market):
+    """Each asset's yield is what gives it the forwards of its own market. Assets are a last axis."""
+
+    markets: tuple[Market, ...] = eqx.field(kw_only=True)
+
+    def accrued(self, name: str, time: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        own = super().accrued(name, time)
+        if name == "rate":
+            return own
+        interest = self.markets[0].accrued("rate", time)
+        each = [own + interest - market.carry(time) for market in self.markets]
+        xp = array_module(each)
+        return xp.concatenate([xp.atleast_1d(x) for x in each], axis=-1)
+
+    def is_flat(self) -> bool:
+        return False

@@ -14,7 +14,9 @@ from calibrate.fitting.defaults import DEFAULT_LOSS
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     """Flags for the model and the loss."""
     parser.add_argument(
-        "--model", default="heston", help="such as heston (the default), bates, svcj or nig"
+        "--model",
+        default="heston",
+        help="such as heston (the default), bates, nig, localvol or slv",
     )
     fitting = parser.add_argument_group("how to fit")
     repeated: dict[str, Any] = {"action": "append", "default": [], "type": assignment}
@@ -48,6 +50,9 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     )
     fitting.add_argument("--prior", metavar="fit.json", help="pull toward a saved fit's parameters")
     fitting.add_argument("--prior-weight", type=float, metavar="WEIGHT", help="how hard")
+    fitting.add_argument(
+        "--mixing", type=float, metavar="WEIGHT", help="for slv: from 0, local volatility, to 1"
+    )
     fitting.add_argument("--max-steps", type=int, metavar="N", help="the step limit for one run")
 
 
@@ -60,7 +65,7 @@ def fit_settings(arguments: argparse.Namespace) -> dict[str, Any]:
             raise ValueError(f"--bound needs NAME=LOW:HIGH, got {text!r}.")
         return tuple(number(end, "bound") if end else None for end in text.split(":"))
 
-    names = ("robust", "loss", "on", "weights", "feller", "prior_weight", "max_steps")
+    names = ("robust", "loss", "on", "weights", "feller", "prior_weight", "max_steps", "mixing")
     return {name: value for name in names if (value := getattr(arguments, name)) is not None} | {
         "fixed": {name: number(text, "fix") for name, text in arguments.fix},
         "bounds": {name: bounds(text) for name, text in arguments.bound},

@@ -1,30 +1,17 @@
 """A fitted model, and the evidence for it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 import diffprice as dp
-from calibrate.fitting.coordinates import Coordinates, build_model, parameter_values
-from calibrate.fitting.implicit import tied_to_quotes
-from calibrate.fitting.losses import Loss
 from calibrate.fitting.money import Moneyness
+from calibrate.fitting.setups import Setup
+from calibrate.fitting.spreads import is_met
 from calibrate.surface import Surface
-from diffprice.contracts.base import Contract
-from diffprice.engines.base import Engine
-
-
-class Setup(NamedTuple):
-    """What a fit minimised, which its derivatives to the quotes depend on."""
-
-    loss: Loss
-    coordinates: Coordinates
-    engine: Engine[Any, Any] | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -104,24 +91,24 @@ class Evidence:
             }
         )
 
-    def quote_risk(
-        self, contract: Contract, engine: Engine[Any, Any] | None = None
-    ) -> Float[Array, "*options quotes"]:
-        """The derivative of each price to each quoted volatility, through the calibration."""
-        if not self.converged:
-            raise ValueError(f"Risk to quotes needs a fit that converged. {self.message}")
+    @property
+    def unmet(self) -> pd.DataFrame:
+        """The quotes that the model misses: outside their spread, or 0.05 vol points off with none.
 
-        def refitted(vols: Array) -> Any:
-            surface = eqx.tree_at(lambda s: s.implied_vol, self.surface, vols)
-            return tied_to_quotes(self.model, surface, *self.setup)
-
-        def price(values: Array) -> Array:
-            return dp.price(contract, build_model(self.model, values), self.market, engine)
-
-        dp.price(contract, self.model, self.market, engine)  # Raises where a derivative gives NaN.
-        return jax.jacfwd(price)(parameter_values(self.model)) @ jax.jacrev(refitted)(
-            self.surface.implied_vol
+        The index is the place in `surface`. Each has its `maturity`, `strike`, `implied_vol`,
+        `residual` and a `reason`.
+        """
+        surface = self.surface
+        table = pd.DataFrame(
+            {
+                "maturity": surface.maturity,
+                "strike": surface.strike,
+                "implied_vol": surface.implied_vol,
+                "residual": self.residuals,
+                "reason": self.setup.reasons(surface),
+            }
         )
+        return table[~is_met(surface, surface.implied_vol + self.residuals)]
 
     def _inside(self) -> pd.Series:
         surface, vols = self.surface, self.surface.implied_vol + self.residuals

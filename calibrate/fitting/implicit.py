@@ -1,11 +1,14 @@
 """A fitted model as a differentiable function of the quotes."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
@@ -19,7 +22,57 @@ _Vector = Float[Array, " parameters"]
 _NO_ORIGIN = Origin()
 
 
-def tied_to_quotes(
+class ParametricSetup(NamedTuple):
+    """What a fit of a few parameters minimised."""
+
+    loss: Loss
+    coordinates: Coordinates
+    engine: Engine[Any, Any] | None
+
+    def reasons(self, surface: Surface) -> Any:
+        return "the model cannot fit it"
+
+    def response(self, model: Model, surface: Surface) -> "ParametricResponse":
+        return ParametricResponse(self, model, surface)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ParametricResponse:
+    """How those parameters move with the quotes."""
+
+    setup: ParametricSetup
+    model: Model
+    surface: Surface
+
+    def tied(self, traced: Surface) -> Model:
+        return build_model(self.model, _tied_to_quotes(self.model, traced, *self.setup))
+
+    def to_quotes(self, gradient: Model) -> Float[np.ndarray, " quotes"]:
+        return parameter_values(gradient) @ self.by_quote
+
+    def to_spot(self, gradient: Model) -> float:
+        return float(parameter_values(gradient) @ self.by_spot)
+
+    @functools.cached_property
+    def by_quote(self) -> Float[np.ndarray, "parameters quotes"]:
+        """The derivatives to each quoted volatility."""
+        return self._derivatives(lambda surface: surface.implied_vol)
+
+    @functools.cached_property
+    def by_spot(self) -> Float[np.ndarray, " parameters"]:
+        """Those to the spot, with every strike keeping its volatility."""
+        return self._derivatives(lambda surface: surface.market.spot)
+
+    def _derivatives(self, where: Callable[[Surface], Any]) -> np.ndarray:
+        def refitted(values: Array) -> _Vector:
+            return _tied_to_quotes(
+                self.model, eqx.tree_at(where, self.surface, values), *self.setup
+            )
+
+        return np.asarray(jax.jacrev(refitted)(where(self.surface)))
+
+
+def _tied_to_quotes(
     model: Model,
     surface: Surface,
     loss: Loss,

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from calibrate.fitting.coordinates import build_model, element_names
-from calibrate.fitting.evidence import Evidence, Setup
+from calibrate.fitting.evidence import Evidence
+from calibrate.fitting.implicit import ParametricSetup
 from calibrate.fitting.loop import Stop
 from calibrate.fitting.money import Moneyness
 from calibrate.fitting.objective import ByQuote
@@ -46,7 +47,7 @@ def conclude(
         standard_errors=dict(zip(names, uncertainty.standard_errors.tolist(), strict=True)),
         correlation_matrix=uncertainty.correlation,
         warnings=(*_of_parameters(solution, names), *_of_engine(quotes)),
-        setup=Setup(problem.loss, solution.coordinates, problem.engine),
+        setup=ParametricSetup(problem.loss, solution.coordinates, problem.engine),
     )
     money = Moneyness.of(problem.surface)
     if absurd := absurdity(fit, money, ranges, robust):

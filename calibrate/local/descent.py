@@ -1,7 +1,7 @@
 """Minimising the loss: L-BFGS on top of damped Gauss-Newton steps.
 
 Prices are nearly linear in the variances, and far from it in their logs. So a step is taken in the
-variances, as a relative change, and the roughness of the logs keeps them positive as a barrier would.
+variances, as a relative change. The roughness of the logs keeps them positive, as a barrier would.
 """
 
 from typing import NamedTuple

@@ -35,8 +35,8 @@ _BEYOND = 2.0
 _ROWS = 32
 # Knots reach at least this far beyond the quotes, so that the tails are free.
 _MARGIN = 0.25
-# Roughness: the weights of the curvature and the slope in the strike, of a change from one expiry to
-# the next, and of a volatility outside its range. They are for 150 quotes an expiry.
+# Roughness: the weights of the curvature and the slope in the strike, of a change from one expiry
+# to the next, and of a volatility outside its range. They are for 150 quotes an expiry.
 _CURVATURE, _SLOPE, _CHANGE, _OUTSIDE, _USUAL_QUOTES = 0.5, 0.5, 8.0, 30.0, 150
 # That range, as multiples of the lowest and the highest quote.
 _RANGE = np.array([0.4, 2.0])

@@ -8,8 +8,8 @@ period `j`'s coefficients that alone would move its prices as all the changes `d
 
 In `z` each expiry's quotes are independent, and the roughness ties only neighbouring expiries.
 
-Prices are linearised as in Andreasen and Huge (2011), by one implicit step for each row of the table,
-with the local variance that makes this step exact. That is a tenth of the work of differentiating
+Prices are linearised as in Andreasen and Huge (2011), by one implicit step for each row of the
+table, with the local variance that makes this step exact. That costs far less than differentiating
 the solver for each knot. The gradient stays exact, so none of this moves the optimum.
 """
 

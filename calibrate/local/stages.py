@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from calibrate.fitting.loop import Stop
+from calibrate.fitting.spreads import has_spread, is_met
 from calibrate.local.arbitrage import with_arbitrage
 from calibrate.local.descent import Descent, Goal
 from calibrate.local.mesh import FURTHEST, Coefficients, Mesh, distances
 from calibrate.local.objective import Objective
-from calibrate.local.targets import NO_SPREAD, Misfit, Order, Targets, has_spread
+from calibrate.local.targets import Misfit, Order, Targets
 from calibrate.surface import Surface
 
 _Flags = Bool[np.ndarray, " quotes"]
@@ -27,7 +28,7 @@ _EARLY_TOLERANCE, _EARLY_STEPS = 0.03, 10
 # Knots and the weight of the roughness. Each is tried if the one before misses too many quotes.
 _DETAIL = ((32, 1.0), (64, 0.1), (96, 0.01))
 # That is more than this share of the quotes with a spread, or any without one. More detail must
-# meet a tenth of those to be worth its roughness, and is not tried with more coefficients than this.
+# meet a tenth of those to be worth its roughness, and stops at this many coefficients.
 _MOST_MISSED, _LEAST_GAIN, _MOST_COEFFICIENTS = 0.007, 0.1, 8000
 # Quotes without a spread hold arbitrage if their rounding does not explain it.
 _ROUNDING = 5e-5
@@ -83,12 +84,6 @@ def solve(
             break
         best, missed = found, left
     return best
-
-
-def is_met(surface: Surface, vols: Float[np.ndarray, " quotes"]) -> _Flags:
-    """Whether each volatility is inside its quote's spread, or near a quote that has none."""
-    inside = (surface.bid_vol <= vols) & (vols <= surface.ask_vol)
-    return np.where(has_spread(surface), inside, abs(vols - surface.implied_vol) <= NO_SPREAD)
 
 
 def _early(

@@ -8,15 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import expit
 
+from calibrate.fitting.spreads import NO_SPREAD, has_spread
 from calibrate.surface import Surface
 from diffprice.fields import array_module
 
 _Column = Float[Any, " quotes"]
 
-NO_SPREAD = 5e-4
-"""A quote without a spread is met if it is within this, as a volatility."""
-
-# Such a quote is aimed at more closely, since a soft limit can be overstepped.
+# A quote with no spread is aimed at more closely than it need be met, as the limits are soft.
 _AIM = 0.8 * NO_SPREAD
 _NARROWEST = 1e-4
 # In half spreads: beyond this, the pull to the middle stops growing.
@@ -76,11 +74,6 @@ class Targets(NamedTuple):
         """With no half spread much below a share of the volatility."""
         half = np.hypot(self.half_spread(), share * self.middle)
         return self._replace(low=self.middle - half, high=self.middle + half) if share else self
-
-
-def has_spread(surface: Surface) -> Any:
-    """Which quotes have a bid below an ask."""
-    return surface.ask_vol > surface.bid_vol
 
 
 class Misfit(NamedTuple):

@@ -10,6 +10,7 @@ that reaches 0 needs no boundary condition, however badly Feller's condition fai
 measured against its own mean, so that with no volatility of its own it stays on one node.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -32,11 +33,13 @@ _Nodes = Float[Array, " nodes"]
 _Rows = Float[Array, "steps nodes"]
 _Masses = Float[Array, "factors levels"]
 
-CELLS = 256, 48
+CELLS = 128, 80
 """For the level and the factor, in a calibration."""
 
 # Where a level is less likely than this, its variance tends to the unconditional mean.
 _UNLIKELY = 1e-11
+# It is smoothed over this share of a step's variance, and stays within this factor of that mean.
+_SMOOTHING, _FURTHEST = 0.3, 300.0
 # In years. The factor's nodes cover what it reaches by then.
 _HORIZON = 5.0
 
@@ -63,13 +66,13 @@ class Density(NamedTuple):
         """`E[v | S]` in each step, given the squared leverage at a table's nodes."""
         return self._march(lambda row, *_: self._on_own_nodes(row), squares, edges, horizon)
 
-    def calibrated(self, local: _Rows, edges: Float[Array, " steps+1"]) -> _Rows:
+    def calibrated(self, local: _Rows, edges: Float[Array, " steps+1"], horizon: _Scalar) -> _Rows:
         """The squared leverage that gives this local variance, both at a table's nodes."""
 
         def leverage(row: _Nodes, expected: _Nodes) -> _Nodes:
             return self._on_own_nodes(row) / expected
 
-        return local / self._march(leverage, local, edges, jnp.inf, predicts=True)
+        return local / self._march(leverage, local, edges, horizon, predicts=True)
 
     def _march(
         self,
@@ -79,30 +82,50 @@ class Density(NamedTuple):
         horizon: Any,
         predicts: bool = False,
     ) -> _Rows:
-        """`leverage(row, E[v | S])` is a step's square. A first-order step `predicts` the latter."""
+        """`leverage(row, E[v | S])` is a step's square.
+
+        If it `predicts`, a cheaper step first finds that expectation midway. Beyond the horizon,
+        the last one holds.
+        """
 
         def advance(masses: _Masses, inputs: tuple[Array, ...]) -> tuple[_Masses, _Nodes]:
             row, begin, end = inputs
             operator, variances = self._step(begin, end)
-            expected = _conditional(masses, variances)
+            conditional = functools.partial(self._conditional, variances, end - begin)
+            expected = conditional(masses)
             if predicts:
                 first = operator(leverage(row, expected))
                 change = first.implicit(0.5, first.times(masses)[0])[0]
-                expected = _conditional(masses + 0.5 * change, variances)
+                expected = conditional(masses + 0.5 * change)
             after = scheme.step(operator(leverage(row, expected)), masses, False)[0]
-            return after, expected if predicts else _conditional(masses + after, variances)
+            return after, expected if predicts else conditional(0.5 * (masses + after))
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def if_needed(masses: _Masses, inputs: tuple[Array, ...]) -> tuple[_Masses, _Nodes]:
-            if predicts:
-                return advance(masses, inputs)
-            ones = jnp.ones(masses.shape[1])
-            return lax.cond(inputs[1] <= horizon, advance, lambda x, _: (x, ones), masses, inputs)
+        def if_needed(
+            last: tuple[_Masses, _Nodes], inputs: tuple[Array, ...]
+        ) -> tuple[Any, _Nodes]:
+            found = lax.cond(inputs[1] <= horizon, lambda: advance(last[0], inputs), lambda: last)
+            return found, found[1]
 
         count = len(self.levels.nodes)
         today = 1.0 * jnp.outer(self.factors.nodes == 1, np.arange(count) == count // 2)
-        expected = lax.scan(if_needed, today, (rows, edges[:-1], edges[1:]))[1]
+        expected = lax.scan(if_needed, (today, jnp.ones(count)), (rows, edges[:-1], edges[1:]))[1]
         return jnp.exp(_resampled(jnp.log(expected), rows.shape[1]))
+
+    def _conditional(self, variances: Array, length: _Scalar, masses: _Masses) -> _Nodes:
+        """`E[v | S]`, smoothed over about the distance that the price moves in a step.
+
+        Without that, noise in the leverage would feed on itself. Smoothing twice shows the bias,
+        which is taken out. Differences give small negative masses, which count by their size.
+        """
+        moments = jnp.stack([variances, jnp.ones_like(variances)]) @ jnp.abs(masses)
+        mean = moments[0].sum() / moments[1].sum()
+        spread = _SMOOTHING * mean * length * self.levels.nodes[None] ** 2
+        kernel = self.levels.generator(0.0, spread).transposed()
+        first = kernel.implicit(jnp.ones(()), moments[:, None])
+        both = first[:, 0], kernel.implicit(jnp.ones(()), first)[:, 0]
+        once, twice = ((x[0] + _UNLIKELY * mean) / (x[1] + _UNLIKELY) for x in both)
+        return jnp.clip(once**2 / twice, mean / _FURTHEST, mean * _FURTHEST)
 
     def _on_own_nodes(self, row: _Nodes) -> _Nodes:
         return _resampled(row, len(self.levels.nodes))
@@ -134,11 +157,16 @@ class Density(NamedTuple):
         return operator, terms.variance[:, 0]
 
 
-def calibrated_leverage(dynamics: DiffusionModel, local: VolTable, parts: int) -> VolTable:
-    """The leverage under which a model has a local volatility's prices, with rows in `parts`."""
+def calibrated_leverage(
+    dynamics: DiffusionModel, local: VolTable, horizon: _Scalar, parts: int
+) -> VolTable:
+    """The leverage under which a model has a local volatility's prices, up to a horizon.
+
+    Each of the table's rows is cut into `parts`.
+    """
     edges = divided(local.ends, parts)
     variances = jnp.repeat(at_nodes(local.squares), parts, axis=0)
-    wanted = Density.of(dynamics, local.core, CELLS).calibrated(variances, edges)
+    wanted = Density.of(dynamics, local.core, CELLS).calibrated(variances, edges, horizon)
     # A B-spline smooths its coefficients. This undoes that to fourth order, and stays positive.
     return VolTable(edges[1:], wanted**2 / at_nodes(wanted), local.core, local.market)
 
@@ -147,13 +175,6 @@ def divided(ends: Float[Array, " rows"], parts: int) -> Float[Array, " rows*part
     """The edges of steps that cut each row into equal parts."""
     begins, shares = jnp.append(0.0, ends[:-1])[:, None], np.arange(parts)[None] / parts
     return jnp.append(begins + (ends[:, None] - begins) * shares, ends[-1])
-
-
-def _conditional(masses: _Masses, variances: Float[Array, " factors"]) -> _Nodes:
-    """Differences give small negative masses in the tails, which count by their size."""
-    sizes = jnp.abs(masses)
-    weighted, total = jnp.stack([variances, jnp.ones_like(variances)]) @ sizes
-    return (weighted + _UNLIKELY * weighted.sum() / total.sum()) / (total + _UNLIKELY)
 
 
 def _resampled(rows: Float[Array, "*rows nodes"], count: int) -> Float[Array, "*rows count"]:

@@ -33,7 +33,7 @@ class Steps(NamedTuple):
     carries: Float[Array, "dates steps assets 1"]
     times: Float[Array, "dates steps"]
     """At which the leverage is read."""
-    scales: Float[Array, "dates steps"]
+    scales: Float[Array, "dates steps assets 1"]
     """Factors of the leverage, for what it does between those times."""
     rows: Any
     """The model's tables, averaged over each step."""

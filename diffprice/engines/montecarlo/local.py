@@ -16,7 +16,7 @@ from diffprice.engines.montecarlo.sampling import Plan
 from diffprice.market import CashDividends, Market, same_time
 from diffprice.models.base import Model
 from diffprice.models.capabilities.stepping import LeveragedModel, SteppedModel
-from diffprice.models.capabilities.tabulated import rows_during, split_tables, with_rows
+from diffprice.models.capabilities.tabulated import rows_during, split_tables
 
 _Knots = Float[Array, "groups steps+1"]
 
@@ -51,7 +51,10 @@ class LocalGrid(NamedTuple):
             (grid.times[-1:], count) if grid.is_continuous else (grid.times, grid.substeps)
         )
         begins = jnp.append(0.0, ends[:-1])[:, None]
-        tables, shares = split_tables(model)[0], np.tile(np.linspace(0, 1, steps + 1), (len(ends), 1))
+        tables, shares = (
+            split_tables(model)[0],
+            np.tile(np.linspace(0, 1, steps + 1), (len(ends), 1)),
+        )
         if jax.tree.leaves(tables) and not grid.is_continuous:
             shares[0] **= _GRADING
         knots = begins + (ends[:, None] - begins) * shares
@@ -104,13 +107,7 @@ class LocalGrid(NamedTuple):
         logs, periods = law.along(normals[:, -1])
         variance = variance[:, -1]
         if leveraged is not None:
-            last = jax.tree.map(lambda x: x[:, -1], rows.rows)
-            variance *= (
-                jax.vmap(lambda own, *x: with_rows(leveraged, own).leverage_at(*x))(
-                    last, jnp.exp(logs), self.dates
-                )
-                ** 2
-            )
+            variance *= jax.vmap(model.leverage_at)(jnp.exp(logs), self.dates) ** 2
         mean = periods.mean - Sample.forward_returns(self.market, self.dates)
         returns = Returns(mean, periods.deviation, law.root)
         return Sample(
@@ -121,17 +118,15 @@ class LocalGrid(NamedTuple):
 def _scales(model: Model, market: Market, first: Array, last: Array) -> Array:
     """The leverage's root mean square over each step, at the forward, over its value midway."""
     if not isinstance(model, LeveragedModel) or model.declares_all_breaks():
-        return jnp.ones(first.shape)
+        return jnp.ones((*first.shape, 1, 1))
 
     def scale(begin: Array, end: Array) -> Array:
         times = begin + (end - begin) * np.append(0.5, _SHARES)
         level = jnp.reshape(market.spot * jnp.exp(market.carry(times[0])), (-1, 1))
-        squares = (
-            jax.vmap(lambda time: model.leverage_at(level, time).ravel()[0] ** 2)(times) + 1e-30
-        )
-        return jnp.sqrt(squares[1:].mean() / squares[0])
+        squares = jax.vmap(lambda time: model.leverage_at(level, time) ** 2)(times) + 1e-30
+        return jnp.sqrt(squares[1:].mean(axis=0) / squares[0])
 
-    return jax.vmap(scale)(first.ravel(), last.ravel()).reshape(first.shape)
+    return jax.vmap(scale)(first.ravel(), last.ravel()).reshape(*first.shape, -1, 1)
 
 
 def _drops(cash: CashDividends, market: Market, knots: _Knots) -> Float[Array, "groups steps"]:

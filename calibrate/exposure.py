@@ -1,0 +1,126 @@
+"""The risk of prices to a fit's quotes and spot, through the calibration."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+import diffprice as dp
+from calibrate.fitting.coordinates import build_model, parameter_values
+from calibrate.fitting.evidence import Evidence
+from calibrate.fitting.implicit import ParametricResponse
+from calibrate.fitting.setups import Response
+from calibrate.surface import Surface
+from diffprice.contracts.base import Contract
+from diffprice.engines.base import Engine
+from diffprice.fields import POSITIVE, REAL, as_float64, check_domain, with_fields
+from diffprice.gradients import model_gradient
+from diffprice.market import Market
+from diffprice.models.base import Model
+from diffprice.pricing import pose
+
+_Engine = Engine[Any, Any] | None
+
+MONEYNESS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2, 1.5)
+
+
+def by_quote(
+    fit: Evidence, response: Response, contract: Contract, engine: _Engine
+) -> Float[Any, "*options quotes"]:
+    """For each option. A few parameters take one forward pass for the whole book."""
+    if isinstance(response, ParametricResponse):
+        return _to_parameters(fit, contract, engine) @ response.by_quote
+    return each_option(
+        response.to_quotes, len(fit.surface), contract, fit.model, fit.market, engine
+    )
+
+
+def of_book(
+    fit: Evidence, response: Response, contract: Contract, engine: _Engine, quantity: Any
+) -> Float[np.ndarray, " quotes"]:
+    """For so many of each option."""
+    quantities = held(quantity, pose(contract, fit.model, fit.market, engine).shape())
+    if isinstance(response, ParametricResponse):
+        slopes = np.tensordot(quantities, _to_parameters(fit, contract, engine), quantities.ndim)
+        return slopes @ response.by_quote
+    return response.to_quotes(model_gradient(contract, fit.model, fit.market, engine, quantities))
+
+
+def delta(
+    fit: Evidence, response: Response | None, contract: Contract, engine: _Engine
+) -> Float[np.ndarray, "*options"]:
+    """With the model held, or else moving with the spot as the response says."""
+    dp.price(contract, fit.model, fit.market, engine)  # Raises where a derivative gives NaN.
+
+    def price(spot: Array) -> Array:
+        return dp.price(contract, fit.model, with_fields(fit.market, spot=spot), engine)
+
+    own = np.asarray(jax.jvp(price, (fit.market.spot,), (np.ones(()),))[1])
+    if isinstance(response, ParametricResponse):
+        return own + _to_parameters(fit, contract, engine) @ response.by_spot
+    if response is None:
+        return own
+    return own + each_option(response.to_spot, 1, contract, fit.model, fit.market, engine)[..., 0]
+
+
+def each_option(
+    function: Callable[[Any], Any],
+    size: int,
+    contract: Contract,
+    model: Model,
+    market: Market,
+    engine: _Engine,
+) -> Float[np.ndarray, "*options size"]:
+    """A function of each option's gradient to the model."""
+    shape = pose(contract, model, market, engine).shape()
+    columns = {
+        name: np.broadcast_to(getattr(contract, name), shape + contract.own_shape(name))
+        for name, own in contract.field_shapes().items()
+        if own
+    }
+    found = np.empty((*shape, size))
+    for index in np.ndindex(shape):
+        option = with_fields(
+            contract, **{name: np.asarray(x[index]) for name, x in columns.items()}
+        )
+        found[index] = function(model_gradient(option, model, market, engine, np.ones(())))
+    return found
+
+
+def held(quantity: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "*options"]:
+    """A quantity for each option of a book."""
+    check_domain(quantities := np.asarray(as_float64(quantity, "quantity")), REAL, "quantity")
+    try:
+        return np.broadcast_to(quantities, shape)
+    except ValueError:
+        raise ValueError(
+            f"quantity must be one number, or have the book's shape {shape}, got {quantities.shape}."
+        ) from None
+
+
+def bucketed(
+    surface: Surface, risk: Float[np.ndarray, " quotes"], moneyness: Sequence[float]
+) -> pd.DataFrame:
+    """By maturity and moneyness. Sharing a quote between two columns keeps them smooth in the spot."""
+    check_domain(columns := np.asarray(as_float64(moneyness, "moneyness")), POSITIVE, "moneyness")
+    if columns.ndim != 1 or not len(columns) or np.any(np.diff(columns) <= 0):
+        raise ValueError(f"moneyness must be rising strikes over the forward, got {moneyness!r}.")
+    ratios = surface.strike / np.asarray(surface.market.forward(surface.maturity))
+    shares = np.stack([np.interp(ratios, columns, unit) for unit in np.eye(len(columns))], axis=1)
+    times, expiry = np.unique(surface.maturity, return_inverse=True)
+    table = np.zeros((len(times), len(columns)))
+    np.add.at(table, expiry, shares * risk[:, None])
+    return pd.DataFrame(
+        table, pd.Index(times, name="maturity"), pd.Index(columns, name="moneyness")
+    )
+
+
+def _to_parameters(fit: Evidence, contract: Contract, engine: _Engine) -> np.ndarray:
+    def price(values: Array) -> Array:
+        return dp.price(contract, build_model(fit.model, values), fit.market, engine)
+
+    dp.price(contract, fit.model, fit.market, engine)  # Raises where a derivative gives NaN.
+    return np.asarray(jax.jacfwd(price)(parameter_values(fit.model)))

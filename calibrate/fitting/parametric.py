@@ -1,0 +1,87 @@
+"""Fitting a model that has a few parameters."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from calibrate.fitting.adapter import Optimizer
+from calibrate.fitting.coordinates import Bounds, make_coordinates, parameter_values
+from calibrate.fitting.defaults import Unstated
+from calibrate.fitting.evidence import Evidence
+from calibrate.fitting.losses import Kind, Loss, Target
+from calibrate.fitting.problem import Problem
+from calibrate.fitting.robust import (
+    levelled,
+    negligible_loss,
+    robust_weights,
+    robust_width,
+    within_plausible_bounds,
+)
+from calibrate.fitting.search import Search
+from calibrate.fitting.starts import template_and_ranges, typical_sizes
+from calibrate.fitting.typical import TypicalValues
+from calibrate.fitting.verdict import conclude
+from calibrate.surface import Surface
+from diffprice.engines.base import Engine
+from diffprice.models.base import Model
+
+
+class Options(NamedTuple):
+    """The keywords of `fit`."""
+
+    robust: bool
+    optimizer: Optimizer | None
+    fixed: Mapping[str, float] | None
+    bounds: Bounds | None
+    loss: Kind
+    on: Target
+    weights: Any
+    huber_width: float
+    feller: float
+    prior: Model | None
+    prior_weight: float
+    max_steps: int | None
+    tolerance: float | None
+    engine: Engine[Any, Any] | None
+
+    def chosen_loss(self, surface: Surface) -> Loss:
+        """With what a robust fit chooses for those that were left out."""
+        loss, weights, width = self.loss, self.weights, self.huber_width
+        if self.robust:
+            weights = robust_weights(surface) if weights is None else weights
+            loss = "huber" if isinstance(loss, Unstated) else loss
+            width = robust_width(surface) if isinstance(width, Unstated) else width
+        return Loss(loss, self.on, weights, width, self.feller, self.prior, self.prior_weight)
+
+
+def fit_parameters(
+    model: type[Model] | Model, surface: Surface, options: Options, on_stage: Callable[[str], None]
+) -> Evidence:
+    """From the starts that suit a class, or from an instance."""
+    robust, prior = options.robust, options.prior
+    template, ranges = template_and_ranges(model, levelled(surface) if robust else surface)
+    loss = options.chosen_loss(surface).checked(template, surface)
+
+    unit = typical_sizes(template, ranges, prior)
+    coordinates = make_coordinates(template, options.fixed or {}, options.bounds or {}, unit)
+    search = Search.of(
+        coordinates, options.optimizer, options.max_steps, options.tolerance, on_stage
+    )
+    if robust:
+        coordinates = within_plausible_bounds(coordinates, template, ranges, surface)
+        search = dataclasses.replace(
+            search, coordinates=coordinates, negligible=negligible_loss(surface)
+        )
+    problem = Problem(template, surface, loss, unit, options.engine)
+    # A prior already says where the parameters that the quotes leave open belong.
+    typical = TypicalValues(problem, search, ranges) if robust and prior is None else None
+    search = typical.first_search() if typical else search
+
+    if isinstance(model, Model):
+        model.check()
+        starts = [search.coordinates.release(parameter_values(model))]
+    else:
+        starts = problem.starts(search, ranges)
+    solution = problem.solve(search, starts)
+    solution = typical.settle(solution) if typical else solution
+    return conclude(solution, problem, ranges, robust)

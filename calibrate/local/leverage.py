@@ -1,0 +1,149 @@
+"""Fitting `StochasticLocalVol`: Heston's dynamics, a local volatility, and the leverage between."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from calibrate.fitting.coordinates import Coordinates
+from calibrate.fitting.defaults import DEFAULT_HUBER_WIDTH, DEFAULT_LOSS
+from calibrate.fitting.evidence import Evidence
+from calibrate.fitting.implicit import ParametricSetup
+from calibrate.fitting.losses import residuals
+from calibrate.fitting.parametric import Options, fit_parameters
+from calibrate.local.local_vol import fit_local_vol
+from calibrate.local.response import LocalResponse, LocalSetup
+from calibrate.quotes.options import flag
+from calibrate.surface import Surface
+from diffprice.engines.forward.kolmogorov import calibrated_leverage
+from diffprice.fields import Domain, as_float64, check_domain, with_fields
+from diffprice.models.capabilities.tabulated import VolTable
+from diffprice.models.heston import Heston
+from diffprice.models.local import LocalVol
+from diffprice.models.stochastic_local import StochasticLocalVol
+from diffprice.programs.program import Program
+
+# The leverage is calibrated this far beyond the last expiry, and for a year at least.
+_BEYOND = 1.5
+# Each of the local volatility's rows is cut into three steps, or two if it has more than this.
+_FEW_ROWS = 128
+
+
+class LeverageSetup(NamedTuple):
+    """Both fits that a leverage is made from."""
+
+    local: LocalSetup
+    heston: Heston
+    """Before mixing."""
+    parametric: ParametricSetup
+    mixing: float
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """Heston's."""
+        return self.parametric.coordinates
+
+    def reasons(self, surface: Surface) -> Any:
+        return self.local.reasons(surface)
+
+    def response(self, model: StochasticLocalVol, surface: Surface) -> "LeverageResponse":
+        return LeverageResponse(self, surface)
+
+    def constants(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mixing weight, and the horizon."""
+        return np.array(self.mixing), np.array(max(_BEYOND * self.local.mesh.expiries[-1], 1.0))
+
+
+def fit_leverage(
+    model: Any,
+    surface: Surface,
+    options: Options,
+    mixing: float | None,
+    on_stage: Callable[[str], None],
+) -> Evidence:
+    """The options are for Heston's fit. An earlier fit of the model is its start."""
+    weight = as_float64(1.0 if mixing is None else mixing, "mixing")
+    if weight.ndim:
+        raise ValueError(f"{flag('mixing')} must be one number, got {mixing!r}.")
+    check_domain(weight, Domain(0.0, 1.0), "mixing")
+    start = model.without_leverage() if isinstance(model, StochasticLocalVol) else Heston
+    if isinstance(prior := options.prior, StochasticLocalVol):
+        prior = prior.without_leverage()
+    heston = fit_parameters(start, surface, options._replace(robust=True, prior=prior), on_stage)
+    plain = Options(False, None, None, None, DEFAULT_LOSS, "vol", None, DEFAULT_HUBER_WIDTH, 0, None, 0, options.max_steps, None, None)  # fmt: skip
+    local = fit_local_vol(surface, plain, on_stage)
+
+    on_stage("Calibrating the leverage")
+    setup = LeverageSetup(local.setup, heston.model, heston.setup, float(weight))  # pyright: ignore[reportArgumentType]
+    mixed = jax.tree.map(np.asarray, _mixed(heston.model, local.model.vol, *setup.constants()))
+    errors = np.asarray(residuals(mixed, surface))
+    failed = next((fit for fit in (heston, local) if not fit.converged), None)
+    message = (
+        local.message if failed is None else f"{type(failed.model).__name__}: {failed.message}"
+    )
+    if not (finite := bool(np.isfinite(errors).all())):
+        message = f"The leverage could not be calibrated. Lower {flag('mixing')}."
+    # The leverage makes up for Heston's misfit, so only what is said of its parameters holds.
+    warnings = [x for x in heston.warnings if any(name in x.split() for name in heston.parameters)]
+    return dataclasses.replace(
+        heston,
+        model=mixed,
+        residuals=errors,
+        converged=failed is None and finite,
+        message=message,
+        loss_history=local.loss_history,
+        standard_errors=heston.standard_errors
+        | {"sigma": setup.mixing * heston.standard_errors["sigma"]},
+        warnings=(*warnings, *local.warnings),
+        setup=setup,
+    )
+
+
+class LeverageResponse:
+    """How the model moves with the quotes, through both fits."""
+
+    def __init__(self, setup: LeverageSetup, surface: Surface):
+        self._setup, self._local = setup, LocalResponse(setup.local, surface)
+        self._heston = setup.parametric.response(setup.heston, surface)
+
+    def tied(self, traced: Surface) -> StochasticLocalVol:
+        parts = self._heston.tied(traced), self._local.tied(traced).vol
+        return _mixed(*parts, *self._setup.constants())
+
+    def to_quotes(self, gradient: StochasticLocalVol) -> Float[np.ndarray, " quotes"]:
+        heston, local = self._to_parts(gradient)
+        return self._heston.to_quotes(heston) + self._local.to_quotes(local)
+
+    def to_spot(self, gradient: StochasticLocalVol) -> float:
+        heston, local = self._to_parts(gradient)
+        return self._heston.to_spot(heston) + self._local.to_spot(local)
+
+    def _to_parts(self, gradient: StochasticLocalVol) -> tuple[Heston, LocalVol]:
+        setup = self._setup
+        heston, table = _pulled_back(
+            gradient, setup.heston, self._local.table(), *setup.constants()
+        )
+        return heston, LocalVol(table)
+
+
+@Program
+def _mixed(heston: Heston, local: VolTable, mixing: Array, horizon: Array) -> StochasticLocalVol:
+    heston = with_fields(heston, sigma=mixing * heston.sigma)
+    parts = 3 if len(local.ends) <= _FEW_ROWS else 2
+    return StochasticLocalVol(
+        **vars(heston), leverage=calibrated_leverage(heston, local, horizon, parts)
+    )
+
+
+@Program
+def _pulled_back(
+    gradient: StochasticLocalVol, heston: Heston, local: VolTable, *constants: Array
+) -> tuple[Heston, VolTable]:
+    def mixed(heston: Heston, squares: Array) -> StochasticLocalVol:
+        return _mixed(heston, with_fields(local, squares=squares), *constants)
+
+    to_heston, to_squares = jax.vjp(mixed, heston, local.squares)[1](gradient)
+    return to_heston, with_fields(gradient.table(), squares=to_squares)  # pyright: ignore[reportArgumentType]

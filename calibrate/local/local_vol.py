@@ -1,0 +1,112 @@
+"""Fitting `LocalVol`, and the evidence for the result."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from calibrate.fitting.defaults import Unstated
+from calibrate.fitting.evidence import Evidence
+from calibrate.fitting.loop import Stop
+from calibrate.fitting.parametric import Options
+from calibrate.local import stages
+from calibrate.local.response import LocalSetup, table_of
+from calibrate.quotes.options import flag
+from calibrate.surface import Surface
+from diffprice.fields import POSITIVE, check_count, check_domain
+from diffprice.models.local import LocalVol
+
+_TOLERANCE, _MOST_STEPS = 1e-7, 500
+_MESSAGES = {
+    Stop.CONVERGED: "Converged: no step would lower the loss further.",
+    Stop.STEP_LIMIT: f"Stopped at the step limit. Raise {flag('max_steps')}.",
+    Stop.STUCK: "Stopped: no step lowered the loss. Leave out the quotes furthest from the money.",
+    Stop.NOT_FINITE: "Stopped: the loss was not finite. Leave out the quotes furthest from the money.",
+}
+_LEFT_OUT = {
+    "arbitrage": "No arbitrage-free surface can meet",
+    "too far from the money": "The prices are too small to resolve for",
+}
+_MOST_NAMED = 10
+# A warning is due if more than this share of the quotes is missed, or the local volatility changes
+# by this factor within a deviation near the money.
+_MOST_MISSED, _MOST_SWING = 0.01, 3.0
+
+
+def fit_local_vol(surface: Surface, options: Options, on_stage: Callable[[str], None]) -> Evidence:
+    """Of the options, only the limits of the search apply."""
+    _refuse_others(options)
+    tolerance = _TOLERANCE if options.tolerance is None else options.tolerance
+    most_steps = _MOST_STEPS if options.max_steps is None else options.max_steps
+    check_domain(tolerance, POSITIVE, "tolerance")
+    check_count(most_steps, "max_steps", 1, 10**6)
+    found = stages.solve(surface, tolerance, most_steps, on_stage)
+    objective = found.objective
+    fit = Evidence(
+        model=LocalVol(table_of(objective, found.logs, surface.market)),
+        surface=surface,
+        residuals=objective.order.restored(found.vols) - surface.implied_vol,
+        converged=found.stop == Stop.CONVERGED,
+        message=_MESSAGES[found.stop],
+        loss_history=np.array(found.history),
+        standard_errors={"shift": 0.0},
+        warnings=(),
+        correlation_matrix=np.full((1, 1), np.nan),
+        setup=LocalSetup(objective.mesh, found.logs, objective.order.restored(found.counted)),
+    )
+    return dataclasses.replace(fit, warnings=(*_of_quotes(fit), *_of_shape(found)))
+
+
+def _refuse_others(options: Options) -> None:
+    given = {
+        "optimizer": options.optimizer is not None,
+        "fixed": bool(options.fixed),
+        "bounds": bool(options.bounds),
+        "loss": not isinstance(options.loss, Unstated),
+        "on": options.on != "vol",
+        "weights": options.weights is not None,
+        "huber_width": not isinstance(options.huber_width, Unstated),
+        "feller": options.feller != 0,
+        "prior": options.prior is not None,
+        "engine": options.engine is not None,
+    }
+    if names := [name for name, is_given in given.items() if is_given]:
+        raise ValueError(
+            f"`{names[0]}` has no meaning for LocalVol, which is fitted inside the spreads. To trust "
+            "a quote less, widen its `bid_vol` and `ask_vol`."
+        )
+
+
+def _of_quotes(fit: Evidence) -> list[str]:
+    unmet, warnings, count = fit.unmet, [], len(fit.surface)
+    for reason, opening in _LEFT_OUT.items():
+        if len(own := unmet[unmet["reason"] == reason]):
+            worst = own.loc[own["residual"].abs().nlargest(_MOST_NAMED).index]
+            pairs = zip(worst["strike"], worst["maturity"], strict=True)
+            named = ", ".join(f"strike {strike:g} at {time:.4g} years" for strike, time in pairs)
+            more = ", and others" if len(own) > _MOST_NAMED else ""
+            warnings.append(
+                f"{opening} {len(own):,} of the {count:,} quotes, which the fit left out: "
+                f"{named}{more}. `unmet` lists them."
+            )
+    if (missed := np.count_nonzero(~unmet["reason"].isin(list(_LEFT_OUT)))) > _MOST_MISSED * count:
+        warnings.append(
+            f"{missed:,} of the {count:,} quotes are too irregular for a smooth surface, and are "
+            "missed. `unmet` lists them."
+        )
+    return warnings
+
+
+def _of_shape(found: stages.Solution) -> list[str]:
+    """A smile falls and rises once near the money. What it does besides is noise in the quotes."""
+    near = 0.5 * found.logs[:, abs(found.objective.mesh.knots) < 1.5]
+    if near.shape[1] < 3:
+        return []
+    once = near[:, 0] + near[:, -1] - 2 * near.min(axis=1)
+    if (abs(np.diff(near)).sum(axis=1) - once).max() < 2 * np.log(_MOST_SWING):
+        return []
+    return [
+        "The local volatility swings from strike to strike, since the quotes are noisier than their "
+        "spreads. Wider `bid_vol` and `ask_vol` give a smoother one. As it is, a simulation needs "
+        "many steps: check them with `step_bias`."
+    ]

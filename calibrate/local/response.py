@@ -1,0 +1,159 @@
+"""A fitted local volatility as a differentiable function of the quotes.
+
+The loss's gradient is 0 at the optimum and stays 0 as the quotes move. So a price's derivative to all
+of them takes one solve with the loss's Hessian, by conjugate gradients, and one mixed derivative.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching
+from jaxtyping import Array, Bool, Float
+
+from calibrate.fitting.coordinates import Coordinates
+from calibrate.local.mesh import FURTHEST, Coefficients, Mesh, distances
+from calibrate.local.objective import Objective, total_loss
+from calibrate.local.preconditioner import Linearisation, Preconditioner
+from calibrate.local.stages import MISFIT
+from calibrate.local.targets import Order, Targets
+from calibrate.surface import Surface
+from diffprice.books.rates import as_curves
+from diffprice.market import Market
+from diffprice.models.capabilities.tabulated import VolTable
+from diffprice.models.local import LocalVol
+from diffprice.numerics.autodiff import without_curvature, without_slope
+
+# Of the solve, relative to its right side.
+_TOLERANCE, _MOST_ITERATIONS = 1e-3, 300
+
+
+class LocalSetup(NamedTuple):
+    """What a local volatility's fit minimised, and where it ended."""
+
+    mesh: Mesh
+    logs: Coefficients
+    counted: Bool[np.ndarray, " quotes"]
+    """Which quotes were fitted, in the surface's order."""
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """The model's `shift` stays at 0."""
+        return Coordinates(np.zeros(1), np.zeros(1), np.ones(1))
+
+    def reasons(self, surface: Surface) -> Any:
+        order = Order.of(surface)
+        far = order.restored(distances(Targets.of(surface, order.places), order)) > FURTHEST
+        left_out = np.where(far, "too far from the money", "arbitrage")
+        return np.where(self.counted, "too irregular", left_out)
+
+    def response(self, model: LocalVol, surface: Surface) -> "LocalResponse":
+        return LocalResponse(self, surface)
+
+
+def table_of(objective: Objective, logs: Coefficients, market: Market) -> VolTable:
+    """The local volatility with these coefficients."""
+    mesh, xp = objective.mesh, np if isinstance(logs, np.ndarray) else jnp
+    squares = xp.einsum("ek,ekn->en", xp.exp(logs), objective.basis)[mesh.row_expiries()]
+    # Curves of one length let all fits share compiled programs.
+    return VolTable(
+        mesh.ends, squares, np.array(mesh.core), as_curves(market, {"rate", "dividend"})
+    )  # pyright: ignore[reportArgumentType]
+
+
+class LocalResponse:
+    """How the table moves with the quotes."""
+
+    def __init__(self, setup: LocalSetup, surface: Surface):
+        self._logs, self._surface, self._order = setup.logs, surface, Order.of(surface)
+        self._objective = Objective(setup.mesh, self._order)
+        self._targets = Targets.of(surface, self._order.places)
+        self._counted = setup.counted[self._order.places]
+        self._data = self._objective.data(self._targets, self._counted, MISFIT)
+
+    def table(self) -> VolTable:
+        """At the optimum."""
+        return table_of(self._objective, self._logs, self._surface.market)
+
+    def tied(self, traced: Surface) -> LocalVol:
+        objective, targets = self._objective, Targets.of(traced, self._order.places)
+        data = objective.data(targets, self._counted, MISFIT)
+        gradient = _gradient(objective.padded(self._logs), data)[: len(self._logs)]
+        change = -_solve.bind(gradient - lax.stop_gradient(gradient), response=self)
+        # The Hessian's own derivative is not taken, and an expiry's quotes cannot move apart.
+        unknown = sum(without_curvature(x - lax.stop_gradient(x)).sum() for x in targets)
+        unknown += without_slope(jnp.asarray(traced.maturity)).sum()
+        return LocalVol(table_of(objective, self._logs + change + unknown, traced.market))
+
+    def to_quotes(self, gradient: LocalVol) -> Float[np.ndarray, " quotes"]:
+        return self._order.restored(sum(self._to_targets(gradient.vol)[1:]))
+
+    def to_spot(self, gradient: LocalVol) -> float:
+        table: Any = gradient.vol
+        spot = self._surface.market.spot
+        return float(table.market.spot - self._to_targets(table).logs.sum() / spot)
+
+    def _to_targets(self, table: Any) -> Targets:
+        objective = self._objective
+        firsts = np.searchsorted(objective.mesh.row_expiries(), np.arange(len(self._logs)))
+        by_node = np.add.reduceat(np.asarray(table.squares), firsts)
+        by_knot = np.exp(self._logs) * (objective.basis @ by_node[..., None])[..., 0]
+        return objective.second_derivatives(self._logs, self._data, -self.solved(by_knot))[1]
+
+    def solved(self, side: Coefficients) -> Coefficients:
+        """The inverse of the loss's Hessian, times this."""
+        if not side.any() or not np.isfinite(side).all():
+            return side * (0.0 if np.isfinite(side).all() else np.nan)
+        return _conjugate_gradients(self._hessian, self._preconditioner, side)
+
+    def _hessian(self, direction: Coefficients) -> Coefficients:
+        return self._objective.second_derivatives(self._logs, self._data, direction)[0]
+
+    @functools.cached_property
+    def _preconditioner(self) -> Preconditioner:
+        objective, point = self._objective, self._objective.at(self._logs, self._data)
+        weights = self._counted * MISFIT.weights(point.vols, self._targets)
+        diagonal = np.maximum(-point.restoring, 0.0) + 1e-8
+        diagonal += objective.roughness.curvature_outside(self._logs)
+        return Linearisation.of(objective, point, self._targets).factored(weights, diagonal)
+
+
+def _conjugate_gradients(matrix: Any, inverse: Preconditioner, side: Coefficients) -> Coefficients:
+    """SciPy's stops by the plain residual, which here is mostly that of the stiffest directions."""
+    found, residual = np.zeros(side.shape), side
+    direction = scaled = inverse(residual)
+    size = first = np.vdot(residual, scaled)
+    for _ in range(_MOST_ITERATIONS):
+        product = matrix(direction)
+        share = size / np.vdot(direction, product)
+        found, residual = found + share * direction, residual - share * product
+        scaled, last = inverse(residual), size
+        if (size := np.vdot(residual, scaled)) < _TOLERANCE**2 * first:
+            return found
+        direction = scaled + size / last * direction
+    raise ValueError(
+        "The fit's optimum is too flat to differentiate. Fit again with a smaller `tolerance`."
+    )
+
+
+_gradient = jax.jit(jax.grad(lambda logs, data: total_loss(logs, data)[0]))
+
+
+def _solve_each(
+    sides: tuple[Array], axes: tuple[int], response: LocalResponse
+) -> tuple[Array, int]:
+    return jnp.stack(
+        [_solve.bind(x, response=response) for x in jnp.unstack(sides[0], axis=axes[0])]
+    ), 0
+
+
+# As a linear primitive, the solve runs on the host in both modes of differentiation.
+_solve = Primitive("inverse_hessian")
+_solve.def_impl(lambda side, response: jnp.asarray(response.solved(np.asarray(side))))
+_solve.def_abstract_eval(lambda side, response: side)
+ad.deflinear2(_solve, lambda cotangent, _, response: [_solve.bind(cotangent, response=response)])
+batching.primitive_batchers[_solve] = _solve_each
