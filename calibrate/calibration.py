@@ -52,7 +52,7 @@ def fit(
 
     `LocalVol` is fitted inside the spreads, as smoothly as they allow and free of arbitrage. Of the
     options it takes `max_steps` and `tolerance`, and it is always robust. `StochasticLocalVol` is a
-    robust fit of Heston, to which the options apply, with the leverage that reprices that `LocalVol`.
+    robust fit of Heston, to which the options apply, with the leverage that reprices the quotes.
 
     Under `jax.grad` or `jax.jvp` to the surface, `.model` is differentiated implicitly.
 
@@ -97,14 +97,16 @@ def fit(
     traced, surface = surface, _concrete(surface)
     if not isinstance(robust, bool | np.bool_):
         raise TypeError(f"`robust` must be True or False, got {robust!r}.")
+    kind = model if isinstance(model, type) else type(model)
     options = Options(
-        bool(robust), optimizer, fixed, bounds, loss, on, weights, huber_width, feller, prior, prior_weight, max_steps, tolerance, engine
-    )  # fmt: skip
-    if _has_table(model, StochasticLocalVol):
+        *(bool(robust), optimizer, fixed, bounds, loss, on, weights, huber_width),
+        *(feller, prior, prior_weight, max_steps, tolerance, engine),
+    )
+    if is_fitted_as_table(model) and issubclass(kind, StochasticLocalVol):
         found = fit_leverage(model, surface, options, mixing, on_stage)
     elif mixing is not None:
         raise ValueError(f"{flag('mixing')} is for a fit of StochasticLocalVol alone.")
-    elif _has_table(model, LocalVol):
+    elif is_fitted_as_table(model):
         found = fit_local_vol(surface, options, on_stage)
     else:
         found = fit_parameters(model, surface, options, on_stage)
@@ -114,9 +116,11 @@ def fit(
     return Fit(**vars(found))
 
 
-def _has_table(model: Any, kind: type[TabulatedModel]) -> bool:
-    """Whether it is that class, or an earlier fit of it. A user's function has parameters alone."""
-    return model is kind or (isinstance(model, kind) and model.table() is not None)
+def is_fitted_as_table(model: type[Model] | Model) -> bool:
+    """Whether it is such a class, or an earlier fit of one. A user's function stays as it is."""
+    if isinstance(model, type):
+        return model in (LocalVol, StochasticLocalVol)
+    return isinstance(model, TabulatedModel) and model.table() is not None
 
 
 def _concrete(surface: Surface) -> Surface:

@@ -97,14 +97,14 @@ def held(quantity: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "*options"]
         return np.broadcast_to(quantities, shape)
     except ValueError:
         raise ValueError(
-            f"quantity must be one number, or have the book's shape {shape}, got {quantities.shape}."
+            f"quantity must be one number, or have the shape {shape}, got {quantities.shape}."
         ) from None
 
 
 def bucketed(
     surface: Surface, risk: Float[np.ndarray, " quotes"], moneyness: Sequence[float]
 ) -> pd.DataFrame:
-    """By maturity and moneyness. Sharing a quote between two columns keeps them smooth in the spot."""
+    """By maturity and moneyness. Sharing a quote between two columns keeps the table smooth."""
     check_domain(columns := np.asarray(as_float64(moneyness, "moneyness")), POSITIVE, "moneyness")
     if columns.ndim != 1 or not len(columns) or np.any(np.diff(columns) <= 0):
         raise ValueError(f"moneyness must be rising strikes over the forward, got {moneyness!r}.")

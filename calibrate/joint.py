@@ -68,7 +68,7 @@ class JointFit:
         problem = contract, self.model, self.market, engine
         gradient = model_gradient(*problem, exposure.held(quantity, pose(*problem).shape()))
         pairs = zip(self.fits, self._to_quotes(gradient), strict=True)
-        return [quote_risk.bucketed(fit.surface, risk, moneyness) for fit, risk in pairs]
+        return [exposure.bucketed(fit.surface, risk, moneyness) for fit, risk in pairs]
 
     def _to_quotes(self, gradient: dp.MultiAsset) -> list[np.ndarray]:
         pairs = zip(self.fits, gradient.models, strict=True)

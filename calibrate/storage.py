@@ -17,6 +17,9 @@ from calibrate.fitting.coordinates import Coordinates, element_names
 from calibrate.fitting.evidence import Evidence
 from calibrate.fitting.implicit import ParametricSetup
 from calibrate.fitting.losses import Loss
+from calibrate.local import stored
+from calibrate.local.leverage import LeverageSetup
+from calibrate.local.response import LocalSetup
 from calibrate.surface import Origin, Surface
 from diffprice.engines.base import Engine
 from diffprice.fields import Checked
@@ -24,8 +27,11 @@ from diffprice.models.base import Model
 from diffprice.models.vetting import is_built_in
 
 FORMAT = "diffprice-fit"
-VERSION = 1
-"""Raise this, and teach `read_fit` the old form, whenever a file's meaning or layout changes."""
+VERSION = 2
+"""Raise this, and teach `read_fit` the old form, whenever a file's meaning or layout changes.
+
+Version 2 adds local volatilities and leverages. Any other fit is still written as version 1.
+"""
 
 _QUOTES = ("strike", "maturity", "implied_vol", "bid_vol", "ask_vol")
 _TEXT_COLUMNS = ("type", "expiry", "reason")
@@ -37,18 +43,22 @@ class _UnknownClassError(Exception):
 
 def write_fit(fit: Evidence, path: str | os.PathLike[str]) -> None:
     """Write a fit, with one top-level entry on a line and the ones that people read first."""
-    if any(callable(value) for value in vars(fit.model).values()):
+    setup, surface, origin = fit.setup, fit.surface, fit.surface.origin
+    tables = (
+        stored.entries(fit.model, setup) if isinstance(setup, LocalSetup | LeverageSetup) else {}
+    )
+    if not tables and any(callable(value) for value in vars(fit.model).values()):
         raise ValueError(f"{type(fit.model).__name__} holds a function, which cannot be saved.")
-    surface, origin, (loss, coordinates, engine) = fit.surface, fit.surface.origin, fit.setup
+    setup = setup.parametric if isinstance(setup, LeverageSetup) else setup
+    loss, coordinates, engine = setup if isinstance(setup, ParametricSetup) else (None,) * 3
+    others = {} if tables else _fields(fit.model)
     content = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if tables else 1,
         "model": type(fit.model).__name__,
         "built_in": is_built_in(type(fit.model)),
         "parameters": fit.parameters,
-        "structure": {
-            name: x for name, x in _fields(fit.model).items() if name not in fit.parameters
-        },
+        "structure": {name: x for name, x in others.items() if name not in fit.parameters},
         "standard_errors": fit.standard_errors,
         "rmse": fit.rmse,
         "converged": fit.converged,
@@ -58,7 +68,7 @@ def write_fit(fit: Evidence, path: str | os.PathLike[str]) -> None:
         "market": {name: x for name, x in _fields(fit.market).items() if name != "cash"},
         "correlation": fit.correlation_matrix,
         "loss": _fields(loss),
-        "bounds": coordinates._asdict(),
+        "bounds": coordinates and coordinates._asdict(),
         "engine": engine and _named(engine),
         "loss_history": fit.loss_history,
         "source": {"name": origin.name, "notes": origin.notes, "warnings": origin.warnings},
@@ -66,6 +76,7 @@ def write_fit(fit: Evidence, path: str | os.PathLike[str]) -> None:
         "surface": {name: getattr(surface, name) for name in _QUOTES},
         "quotes": None if origin.quotes is None else origin.quotes.to_dict("list"),
         "dropped": origin.dropped.to_dict("list"),
+        **tables,
     }
     lines = (f' "{key}": {to_json(value)}' for key, value in content.items())
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
@@ -145,12 +156,12 @@ def _table(columns: dict[str, list[Any]]) -> pd.DataFrame:
 
 
 def _surface(content: dict[str, Any]) -> Surface:
-    stored, source = content["market"], content["source"]
+    saved, source = content["market"], content["source"]
     rates = (
         dp.Curve(**x) if isinstance(x, dict) else float(x)
-        for x in (stored["rate"], stored["dividend"])
+        for x in (saved["rate"], saved["dividend"])
     )
-    market = dp.Market(float(stored["spot"]), *rates)
+    market = dp.Market(float(saved["spot"]), *rates)
     columns = {
         name: _array(content["surface"][name], len(content["residuals"])) for name in _QUOTES
     }
@@ -165,17 +176,19 @@ def _surface(content: dict[str, Any]) -> Surface:
     return dataclasses.replace(Surface.from_implied_vols(market=market, **columns), origin=origin)
 
 
-def _fit(content: dict[str, Any]) -> Evidence:
-    for name in ("built_in", "converged"):
-        if type(content[name]) is not bool:
-            raise ValueError(f"`{name}` is neither true nor false.")
-    kind, surface = _class(content["model"], Model, content["built_in"]), _surface(content)
+def _parametric(
+    content: dict[str, Any], kind: Any, surface: Surface
+) -> tuple[Any, ParametricSetup]:
     model = kind(
         **{name: content["parameters"][name] for name in kind.parameters()}, **content["structure"]
     )
-    names = list(element_names(model))
-    count, bounds, engine, loss = len(names), content["bounds"], content["engine"], content["loss"]
-    setup = ParametricSetup(
+    count, bounds, engine, loss = (
+        len(element_names(model)),
+        content["bounds"],
+        content["engine"],
+        content["loss"],
+    )
+    return model, ParametricSetup(
         Loss(**loss | {"prior": loss["prior"] and kind(**loss["prior"])}).checked(model, surface),
         Coordinates(
             _array(bounds["lower"], count, missing=-np.inf),
@@ -184,6 +197,23 @@ def _fit(content: dict[str, Any]) -> Evidence:
         ),
         engine and _built(engine, Engine),
     )
+
+
+def _fit(content: dict[str, Any]) -> Evidence:
+    for name in ("built_in", "converged"):
+        if type(content[name]) is not bool:
+            raise ValueError(f"`{name}` is neither true nor false.")
+    kind, surface = _class(content["model"], Model, content["built_in"]), _surface(content)
+    if kind is dp.LocalVol:
+        model, setup = stored.read_local_vol(content, surface)
+    elif kind is dp.StochasticLocalVol:
+        model, setup = stored.read_leverage(
+            content, surface, *_parametric(content, dp.Heston, surface)
+        )
+    else:
+        model, setup = _parametric(content, kind, surface)
+    names = list(element_names(model))
+    count = len(names)
     errors = _array([content["standard_errors"][name] for name in names], count)
     return Evidence(
         model=model,

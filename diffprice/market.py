@@ -257,7 +257,7 @@ class Market(Checked):
 
 
 class _Joined(Market):
-    """Each asset's yield is what gives it the forwards of its own market. Assets are a last axis."""
+    """Each asset's yield gives it the forwards of its own market. Assets are a last axis."""
 
     markets: tuple[Market, ...] = eqx.field(kw_only=True)
 

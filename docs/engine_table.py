@@ -9,6 +9,7 @@ import numpy as np
 import diffprice as dp
 from diffprice.engines.selection import ENGINES, able_engines
 from diffprice.models.base import Model
+from diffprice.models.capabilities.tabulated import VolTable
 
 LETTERS = {
     dp.ClosedForm: "C",
@@ -19,6 +20,7 @@ LETTERS = {
     dp.FixedPoint: "B",
     dp.Quadrature: "Q",
     dp.Laplace: "L",
+    dp.ForwardPDE: "D",
     dp.PDE: "P",
     dp.Lattice: "T",
     dp.Expansion: "E",
@@ -51,9 +53,12 @@ CONTRACTS = {
     "`TripleObligation`": dp.TripleObligation([1, 1]),
     "`BondOption`": dp.BondOption(1, 1, [1], [2]),
 }
+_FITTED = VolTable(np.ones(1), np.ones((1, 9)), np.ones(()), dp.Market(1.0))
 _SPECIAL = {
     dp.CEV: dp.CEV(0.2, 0.5),
-    dp.LocalVol: dp.LocalVol(max),
+    dp.LocalVol: dp.LocalVol(_FITTED),
+    dp.StochasticLocalVol: dp.StochasticLocalVol(0.1, 1.0, 0.1, 0.5, -0.5, _FITTED),
+    dp.MultiAsset: dp.MultiAsset([dp.BlackScholes(0.2)] * 2, np.eye(2)),
     dp.MultiBlackScholes: dp.MultiBlackScholes([0.2, 0.2], np.eye(2)),
 }
 

@@ -19,6 +19,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The files that compile most go first, so that no process is left working alone at the end.
 SLOWEST = ("test_conformance", "test_scripted", "test_path_conformance", "test_docs", "test_fit")
+SLOWEST += ("test_leverage", "test_local_vol", "test_forward")
 SLOWEST += (
     "test_schemes",
     "test_path_greeks",

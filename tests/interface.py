@@ -26,7 +26,7 @@ MEMBERS = {
     dp.Greeks: "price delta gamma theta rho vega vanna volga model error",
     dp.Backtest: "price pnl costs",
     dp.Status: " ".join(dp.Status.__members__),
-    dp.Market: "forward discount",
+    dp.Market: "forward discount joined",
     Contract: "rolled",
     dp.Scripted: "initial_state on_date at_maturity",
     Date: "price index pay end exercise choose",
@@ -45,7 +45,9 @@ MEMBERS = {
     cal.Surface: "from_implied_vols strike maturity implied_vol market bid_vol ask_vol quotes "
     "dropped notes warnings",
     cal.Fit: "model parameters market surface converged message loss_history residuals rmse "
-    "by_expiry inside_spread standard_errors correlation warnings quote_risk report figures save",
+    "by_expiry inside_spread standard_errors correlation warnings quote_risk report figures save "
+    "unmet vega_map delta",
+    cal.JointFit: "fits model market quote_risk vega_map",
     cal.Estimate: "model parameters standard_errors covariance intervals converged warnings",
     **dict.fromkeys(COPULAS, "sample density log_density"),
 }

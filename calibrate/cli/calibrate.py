@@ -57,7 +57,8 @@ def run(arguments: argparse.Namespace) -> int:
             sep="\n",
             end="\n\n",
         )
-        print(summary.as_text(summary.parameter_table(result)), end="\n\n")
+        if summary.has_parameters(result):
+            print(summary.as_text(summary.parameter_table(result)), end="\n\n")
         print(*summary.headlines(result), sep="\n")
         print(f"Time: {read - started:.2f} s to read, {fitted - read:.2f} s to compile and fit.")
     return 0 if result.converged else 1

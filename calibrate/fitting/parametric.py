@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from calibrate.fitting.adapter import Optimizer
 from calibrate.fitting.coordinates import Bounds, make_coordinates, parameter_values
-from calibrate.fitting.defaults import Unstated
+from calibrate.fitting.defaults import DEFAULT_HUBER_WIDTH, DEFAULT_LOSS, Unstated
 from calibrate.fitting.evidence import Evidence
 from calibrate.fitting.losses import Kind, Loss, Target
 from calibrate.fitting.problem import Problem
@@ -29,20 +29,20 @@ from diffprice.models.base import Model
 class Options(NamedTuple):
     """The keywords of `fit`."""
 
-    robust: bool
-    optimizer: Optimizer | None
-    fixed: Mapping[str, float] | None
-    bounds: Bounds | None
-    loss: Kind
-    on: Target
-    weights: Any
-    huber_width: float
-    feller: float
-    prior: Model | None
-    prior_weight: float
-    max_steps: int | None
-    tolerance: float | None
-    engine: Engine[Any, Any] | None
+    robust: bool = False
+    optimizer: Optimizer | None = None
+    fixed: Mapping[str, float] | None = None
+    bounds: Bounds | None = None
+    loss: Kind = DEFAULT_LOSS
+    on: Target = "vol"
+    weights: Any = None
+    huber_width: float = DEFAULT_HUBER_WIDTH
+    feller: float = 0.0
+    prior: Model | None = None
+    prior_weight: float = 0.0
+    max_steps: int | None = None
+    tolerance: float | None = None
+    engine: Engine[Any, Any] | None = None
 
     def chosen_loss(self, surface: Surface) -> Loss:
         """With what a robust fit chooses for those that were left out."""

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from calibrate.fitting.coordinates import Coordinates
-from calibrate.fitting.defaults import DEFAULT_HUBER_WIDTH, DEFAULT_LOSS
 from calibrate.fitting.evidence import Evidence
 from calibrate.fitting.implicit import ParametricSetup
 from calibrate.fitting.losses import residuals
@@ -73,8 +72,7 @@ def fit_leverage(
     if isinstance(prior := options.prior, StochasticLocalVol):
         prior = prior.without_leverage()
     heston = fit_parameters(start, surface, options._replace(robust=True, prior=prior), on_stage)
-    plain = Options(False, None, None, None, DEFAULT_LOSS, "vol", None, DEFAULT_HUBER_WIDTH, 0, None, 0, options.max_steps, None, None)  # fmt: skip
-    local = fit_local_vol(surface, plain, on_stage)
+    local = fit_local_vol(surface, Options(max_steps=options.max_steps), on_stage)
 
     on_stage("Calibrating the leverage")
     setup = LeverageSetup(local.setup, heston.model, heston.setup, float(weight))  # pyright: ignore[reportArgumentType]

@@ -17,11 +17,12 @@ from diffprice.fields import POSITIVE, check_count, check_domain
 from diffprice.models.local import LocalVol
 
 _TOLERANCE, _MOST_STEPS = 1e-7, 500
+_REMEDY = "Leave out the quotes furthest from the money."
 _MESSAGES = {
     Stop.CONVERGED: "Converged: no step would lower the loss further.",
     Stop.STEP_LIMIT: f"Stopped at the step limit. Raise {flag('max_steps')}.",
-    Stop.STUCK: "Stopped: no step lowered the loss. Leave out the quotes furthest from the money.",
-    Stop.NOT_FINITE: "Stopped: the loss was not finite. Leave out the quotes furthest from the money.",
+    Stop.STUCK: f"Stopped: no step lowered the loss. {_REMEDY}",
+    Stop.NOT_FINITE: f"Stopped: the loss was not finite. {_REMEDY}",
 }
 _LEFT_OUT = {
     "arbitrage": "No arbitrage-free surface can meet",
@@ -43,7 +44,7 @@ def fit_local_vol(surface: Surface, options: Options, on_stage: Callable[[str], 
     found = stages.solve(surface, tolerance, most_steps, on_stage)
     objective = found.objective
     fit = Evidence(
-        model=LocalVol(table_of(objective, found.logs, surface.market)),
+        model=LocalVol(table_of(objective.mesh, objective.basis, found.logs, surface.market)),
         surface=surface,
         residuals=objective.order.restored(found.vols) - surface.implied_vol,
         converged=found.stop == Stop.CONVERGED,
@@ -72,8 +73,8 @@ def _refuse_others(options: Options) -> None:
     }
     if names := [name for name, is_given in given.items() if is_given]:
         raise ValueError(
-            f"`{names[0]}` has no meaning for LocalVol, which is fitted inside the spreads. To trust "
-            "a quote less, widen its `bid_vol` and `ask_vol`."
+            f"`{names[0]}` has no meaning for LocalVol, which is fitted inside the spreads. To "
+            "trust a quote less, widen its `bid_vol` and `ask_vol`."
         )
 
 
@@ -106,7 +107,7 @@ def _of_shape(found: stages.Solution) -> list[str]:
     if (abs(np.diff(near)).sum(axis=1) - once).max() < 2 * np.log(_MOST_SWING):
         return []
     return [
-        "The local volatility swings from strike to strike, since the quotes are noisier than their "
-        "spreads. Wider `bid_vol` and `ask_vol` give a smoother one. As it is, a simulation needs "
-        "many steps: check them with `step_bias`."
+        "The local volatility swings from strike to strike, since the quotes are noisier than "
+        "their spreads. Wider `bid_vol` and `ask_vol` give a smoother one. As it is, a simulation "
+        "needs many steps: check them with `step_bias`."
     ]

@@ -1,7 +1,7 @@
 """A fitted local volatility as a differentiable function of the quotes.
 
-The loss's gradient is 0 at the optimum and stays 0 as the quotes move. So a price's derivative to all
-of them takes one solve with the loss's Hessian, by conjugate gradients, and one mixed derivative.
+The loss's gradient is 0 at the optimum and stays 0 as the quotes move. So a price's derivative to
+all of them takes one solve with the loss's Hessian, by conjugate gradients, and a mixed derivative.
 """
 
 import functools
@@ -45,6 +45,10 @@ class LocalSetup(NamedTuple):
         """The model's `shift` stays at 0."""
         return Coordinates(np.zeros(1), np.zeros(1), np.ones(1))
 
+    def table(self, market: Market) -> VolTable:
+        """The local volatility."""
+        return table_of(self.mesh, self.mesh.basis(), self.logs, market)
+
     def reasons(self, surface: Surface) -> Any:
         order = Order.of(surface)
         far = order.restored(distances(Targets.of(surface, order.places), order)) > FURTHEST
@@ -55,10 +59,10 @@ class LocalSetup(NamedTuple):
         return LocalResponse(self, surface)
 
 
-def table_of(objective: Objective, logs: Coefficients, market: Market) -> VolTable:
+def table_of(mesh: Mesh, basis: np.ndarray, logs: Coefficients, market: Market) -> VolTable:
     """The local volatility with these coefficients."""
-    mesh, xp = objective.mesh, np if isinstance(logs, np.ndarray) else jnp
-    squares = xp.einsum("ek,ekn->en", xp.exp(logs), objective.basis)[mesh.row_expiries()]
+    xp = np if isinstance(logs, np.ndarray) else jnp
+    squares = xp.einsum("ek,ekn->en", xp.exp(logs), basis)[mesh.row_expiries()]
     # Curves of one length let all fits share compiled programs.
     return VolTable(
         mesh.ends, squares, np.array(mesh.core), as_curves(market, {"rate", "dividend"})
@@ -77,7 +81,9 @@ class LocalResponse:
 
     def table(self) -> VolTable:
         """At the optimum."""
-        return table_of(self._objective, self._logs, self._surface.market)
+        return table_of(
+            self._objective.mesh, self._objective.basis, self._logs, self._surface.market
+        )
 
     def tied(self, traced: Surface) -> LocalVol:
         objective, targets = self._objective, Targets.of(traced, self._order.places)
@@ -87,7 +93,9 @@ class LocalResponse:
         # The Hessian's own derivative is not taken, and an expiry's quotes cannot move apart.
         unknown = sum(without_curvature(x - lax.stop_gradient(x)).sum() for x in targets)
         unknown += without_slope(jnp.asarray(traced.maturity)).sum()
-        return LocalVol(table_of(objective, self._logs + change + unknown, traced.market))
+        return LocalVol(
+            table_of(objective.mesh, objective.basis, self._logs + change + unknown, traced.market)
+        )
 
     def to_quotes(self, gradient: LocalVol) -> Float[np.ndarray, " quotes"]:
         return self._order.restored(sum(self._to_targets(gradient.vol)[1:]))

@@ -3,18 +3,18 @@
 import math
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from calibrate.fitting.evidence import Evidence
 from calibrate.fitting.money import Moneyness
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
-from calibrate.report.summary import expiry_labels
+from calibrate.report.style import HALF, MARKET_COLOUR, MODEL_COLOUR, days_axis, single, tidy
+from calibrate.report.summary import expiry_labels, has_parameters
+from calibrate.report.surfaces import surface_figures
 from diffprice.laws import density_or_nan
 
-MODEL_COLOUR, MARKET_COLOUR, _SPREAD = "#d1495b", "#1f3b57", "#a9c1d9"
-_WIDTH, _HALF = 11.0, (5.4, 3.6)
+_SPREAD, _WIDTH = "#a9c1d9", 11.0
 _MOST_SMILES, _SMILES_ACROSS = 80, 5
 _DENSITIES, _DENSITY_POINTS = 4, 200
 
@@ -22,20 +22,8 @@ _DENSITIES, _DENSITY_POINTS = 4, 200
 def figures(fit: Evidence) -> dict[str, Figure]:
     """All of them, by name."""
     makers = smiles, residual_map, term_structure, density, correlation, convergence
-    return {make.__name__: make(fit) for make in makers}
-
-
-def tidy(axes: Axes) -> Axes:
-    """In the style that all figures share."""
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=8)
-    axes.grid(alpha=0.25, linewidth=0.5)
-    return axes
-
-
-def _single(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
-    figure = Figure(_HALF, layout="constrained")
-    return figure, tidy(figure.add_subplot(xlabel=xlabel, ylabel=ylabel))
+    kept = (make for make in makers if make is not correlation or has_parameters(fit))
+    return {make.__name__: make(fit) for make in kept} | surface_figures(fit)
 
 
 def _evenly(count: int, most: int) -> np.ndarray:
@@ -92,19 +80,10 @@ def smiles(fit: Evidence) -> Figure:
     return figure
 
 
-def _days_axis(axes: Axes, which: str, days: np.ndarray) -> None:
-    if days.max() > 10 * days.min():
-        axes.set(**{f"{which}scale": "log"})
-        axis = getattr(axes, f"{which}axis")
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(FormatStrFormatter("%g"))
-        axis.set_minor_formatter(NullFormatter())
-
-
 def residual_map(fit: Evidence) -> Figure:
     """Model minus market, by moneyness and maturity."""
     surface, errors = fit.surface, 100 * fit.residuals
-    figure, axes = _single("strike / forward", "days to expiry")
+    figure, axes = single("strike / forward", "days to expiry")
     moneyness, days = (
         surface.strike / surface.market.forward(surface.maturity),
         surface.maturity * DAYS_PER_YEAR,
@@ -115,14 +94,14 @@ def residual_map(fit: Evidence) -> Figure:
         moneyness, days, size, errors, cmap="coolwarm", vmin=-limit, vmax=limit, linewidths=0
     )
     figure.colorbar(dots, label="model - market, vol points", extend="both")
-    _days_axis(axes, "y", days)
+    days_axis(axes, "y", days)
     return figure
 
 
 def term_structure(fit: Evidence) -> Figure:
     """The volatility at the forward, by maturity."""
     surface = fit.surface
-    figure, axes = _single("days to expiry", "at-the-money volatility, %")
+    figure, axes = single("days to expiry", "at-the-money volatility, %")
     days, central = (
         np.unique(surface.maturity) * DAYS_PER_YEAR,
         Moneyness.of(surface).at_the_forward,
@@ -138,7 +117,7 @@ def term_structure(fit: Evidence) -> Figure:
     model = central(surface.implied_vol + fit.residuals)
     axes.plot(days, 100 * model, "-" if len(days) > 1 else "x", color=MODEL_COLOUR, label="model")
     axes.legend(frameon=False)
-    _days_axis(axes, "x", days)
+    days_axis(axes, "x", days)
     return figure
 
 
@@ -155,7 +134,7 @@ def density(fit: Evidence) -> Figure:
     )
     # A point that fails is a gap in the line, and not an error.
     heights = density_or_nan(strike, maturity, fit.model, fit.market)
-    figure, axes = _single("underlying at expiry", "density")
+    figure, axes = single("underlying at expiry", "density")
     for time, x, y in zip(times, strike, heights, strict=False):
         axes.plot(x, y, label=f"{time * DAYS_PER_YEAR:.4g} days")
     axes.legend(frameon=False, fontsize=8)
@@ -164,7 +143,7 @@ def density(fit: Evidence) -> Figure:
 
 def correlation(fit: Evidence) -> Figure:
     """The correlations of the parameters' errors."""
-    figure = Figure(_HALF, layout="constrained")
+    figure = Figure(HALF, layout="constrained")
     axes, names = figure.add_subplot(), list(fit.standard_errors)
     axes.imshow(fit.correlation_matrix, cmap="coolwarm", vmin=-1, vmax=1, aspect="auto", alpha=0.6)
     axes.set_xticks(range(len(names)), names, rotation=30, ha="right", fontsize=8)
@@ -177,7 +156,7 @@ def correlation(fit: Evidence) -> Figure:
 
 def convergence(fit: Evidence) -> Figure:
     """How far above its least value the loss was at each step."""
-    figure, axes = _single("step", "loss above its least value")
+    figure, axes = single("step", "loss above its least value")
     history = np.nan_to_num(fit.loss_history, posinf=np.nan)
     least = np.fmin.reduce(history)
     axes.plot(np.fmax(history - least, 1e-12 * least + 1e-30), ".-", color=MARKET_COLOUR)

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 from matplotlib.figure import Figure
 
-from calibrate.report.figures import MARKET_COLOUR, MODEL_COLOUR, tidy
+from calibrate.report.style import MARKET_COLOUR, MODEL_COLOUR, tidy
 
 
 def plot_history(table: pd.DataFrame) -> Figure:

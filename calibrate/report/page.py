@@ -12,7 +12,18 @@ from calibrate.fitting.evidence import Evidence
 from calibrate.report import summary
 from calibrate.report.figures import figures
 
-_MOST_DROPPED_ROWS = 500
+_MOST_DROPPED_ROWS, _MOST_UNMET_ROWS = 500, 50
+_HEADINGS = {
+    "surface": "Implied volatility",
+    "local_vol": "Local volatility",
+    "leverage": "Leverage",
+    "spread_map": "Errors against the spreads",
+    "residual_map": "Residuals",
+    "term_structure": "At-the-money term structure",
+    "density": "Implied density",
+    "correlation": "Correlations of the parameters",
+    "convergence": "Convergence",
+}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2733; background: #fff; max-width: 1100px;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -51,19 +62,21 @@ def render(fit: Evidence) -> str:
         return _section(heading, _image(drawn[name], heading))
 
     caveat = '<p class="aside">Standard errors measure scatter, not whether the model is right.</p>'
-    pairs = [
-        _section("Parameters", summary.as_html(summary.parameter_table(fit)) + caveat),
-        pictured("Residuals", "residual_map"),
-        pictured("At-the-money term structure", "term_structure"),
-        pictured("Implied density", "density"),
-        pictured("Correlations of the parameters", "correlation"),
-        pictured("Convergence", "convergence"),
-    ]
+    pairs = [pictured(heading, name) for name, heading in _HEADINGS.items() if name in drawn]
+    if summary.has_parameters(fit):
+        pairs.insert(
+            0, _section("Parameters", summary.as_html(summary.parameter_table(fit)) + caveat)
+        )
     closing = [
         _section("Errors by expiry, in vol points", summary.as_html(summary.expiry_table(fit))),
         _section(
             "Dropped quotes",
             _dropped(fit)
+            + (
+                "<h2>Quotes that the model misses</h2>" + _unmet(fit)
+                if "local_vol" in drawn
+                else ""
+            )
             + "<h2>Assumptions</h2>"
             + (summary.as_list(surface.notes) or "<p>None.</p>"),
         ),
@@ -99,6 +112,14 @@ def _image(figure: Figure, description: str) -> str:
     figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
     encoded = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
+
+
+def _unmet(fit: Evidence) -> str:
+    table = summary.unmet_table(fit)
+    if table.empty:
+        return "<p>None.</p>"
+    rest = f"<p>These are the worst of {len(table):,}.</p>" if len(table) > _MOST_UNMET_ROWS else ""
+    return summary.as_html(table[:_MOST_UNMET_ROWS]) + rest
 
 
 def _dropped(fit: Evidence) -> str:

@@ -10,6 +10,8 @@ import pandas as pd
 from calibrate.fitting.coordinates import parameter_values
 from calibrate.fitting.evidence import Evidence
 from calibrate.fitting.money import Moneyness
+from calibrate.local.leverage import LeverageSetup
+from calibrate.local.response import LocalSetup
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
 from calibrate.surface import Surface
 
@@ -88,6 +90,25 @@ def dropped_table(surface: Surface) -> pd.DataFrame:
     return pd.DataFrame({"dropped": [f"{count:,}" for count in counts], "reason": counts.index})
 
 
+def has_parameters(fit: Evidence) -> bool:
+    """Whether there are any to show. A local volatility has none."""
+    return not isinstance(fit.setup, LocalSetup)
+
+
+def unmet_table(fit: Evidence) -> pd.DataFrame:
+    """The quotes that are missed, the worst first, with errors in vol points."""
+    unmet = fit.unmet.sort_values("residual", key=np.abs, ascending=False)
+    return pd.DataFrame(
+        {
+            "days": formatted((unmet["maturity"] * DAYS_PER_YEAR).round(1), "g"),
+            "strike": formatted(unmet["strike"], ".6g"),
+            "vol": formatted(unmet["implied_vol"], ".2%"),
+            "error": formatted(100 * unmet["residual"], "z.3f"),
+            "reason": unmet["reason"].to_numpy(),
+        }
+    )
+
+
 def parameter_table(fit: Evidence) -> pd.DataFrame:
     """Values and standard errors."""
     errors = formatted(fit.standard_errors.values(), ".2g")
@@ -119,8 +140,13 @@ def headlines(fit: Evidence) -> list[str]:
         else f"; {fit.inside_spread:.1%} of quotes inside bid and ask"
     )
     central = "" if math.isnan(error := fit.atm_rmse) else f", and {100 * error:.4f} at the money"
+    mixing = (
+        f", with a mixing weight of {fit.setup.mixing:g},"
+        if isinstance(fit.setup, LeverageSetup) and fit.setup.mixing < 1
+        else ""
+    )
     return [
-        f"{type(fit.model).__name__} fitted to {surface_line(fit.surface)}",
+        f"{type(fit.model).__name__}{mixing} fitted to {surface_line(fit.surface)}",
         f"RMSE {100 * fit.rmse:.4f} vol points{central}{inside}",
         fit.message,
     ]
@@ -129,11 +155,13 @@ def headlines(fit: Evidence) -> list[str]:
 def fit_text(fit: Evidence) -> str:
     """A fit in a few lines."""
     warnings = [f"Warning: {warning}" for warning in fit.warnings]
-    return "\n".join([*headlines(fit), *warnings, "", as_text(parameter_table(fit))])
+    table = ["", as_text(parameter_table(fit))] if has_parameters(fit) else []
+    return "\n".join([*headlines(fit), *warnings, *table])
 
 
 def fit_html(fit: Evidence) -> str:
     """The same for a notebook."""
     title, *rest = map(html.escape, headlines(fit))
     text = f"<p><strong>{title}</strong><br>{'<br>'.join(rest)}</p>"
-    return text + as_list(fit.warnings, "warnings") + as_html(parameter_table(fit))
+    table = as_html(parameter_table(fit)) if has_parameters(fit) else ""
+    return text + as_list(fit.warnings, "warnings") + table

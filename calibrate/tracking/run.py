@@ -16,7 +16,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import diffprice as dp
-from calibrate.calibration import fit
+from calibrate.calibration import fit, is_fitted_as_table
 from calibrate.fitting.coordinates import build_model, element_names, make_coordinates
 from calibrate.fitting.starts import require_model, template_and_ranges
 from calibrate.quotes.options import Options
@@ -128,6 +128,11 @@ def _split(settings: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
 def _template(model: Any, fitting: dict[str, Any]) -> Model:
     """An instance with the table's parameters. Settings that would fail every day raise here."""
     require_model(model)
+    if is_fitted_as_table(model):
+        name = (model if isinstance(model, type) else type(model)).__name__
+        raise ValueError(
+            f"A history holds parameters, and {name} is fitted as a table. Fit and save each day."
+        )
     if isinstance(model, type) and model.structure(np.arange(1.0, 9.0))[1]:
         raise ValueError(f"{model.__name__}'s shape depends on the expiries. Give an instance.")
     surface = Surface.from_implied_vols(**_ANY_SURFACE, market=dp.Market(1.0))

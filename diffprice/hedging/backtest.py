@@ -17,6 +17,7 @@ from diffprice.engines.batching import even_share
 from diffprice.engines.closed_form.lognormal import lognormal_payoff
 from diffprice.engines.fourier.adaptive import Fourier
 from diffprice.engines.montecarlo.engine import MonteCarlo
+from diffprice.engines.pde.engine import PDE
 from diffprice.fields import (
     NON_NEGATIVE,
     POSITIVE,
@@ -25,13 +26,14 @@ from diffprice.fields import (
     check_count,
     check_domain,
 )
+from diffprice.hedging.grids import tables_by_grid
 from diffprice.hedging.states import aged, followed, simulated
 from diffprice.hedging.tables import HALF, Table
 from diffprice.hedging.trading import Calls, trade
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.diffusion import DiffusionModel
-from diffprice.models.capabilities.stepping import SteppedModel
+from diffprice.models.capabilities.stepping import LeveragedModel, SteppedModel
 from diffprice.pricing import PricingError, pose
 from diffprice.programs.program import Program
 
@@ -81,7 +83,7 @@ def hedge(
     parameters stay as they are. The underlying trades at no cost.
 
     Args:
-        contract: Any that `Fourier` prices.
+        contract: Any that `Fourier` prices, but no forward start under a local volatility.
         model: The hedger's, which gives the price and the Greeks.
         market: Today's.
         key: A JAX random key, or a whole number as a seed.
@@ -120,7 +122,17 @@ def hedge(
 
 
 def _check(contract: Any, model: Model, market: Market, world: Model, strategy: Strategy) -> None:
-    pose(contract, model, market, Fourier())
+    leveraged = isinstance(model, LeveragedModel)
+    pose(contract, model, market, PDE() if leveraged else Fourier())
+    if leveraged and (
+        not isinstance(contract, TerminalPayoff)
+        or contract.starts_at() is not None
+        or market.until(contract.maturity).cash is not None
+    ):
+        raise ValueError(
+            f"Under {type(model).__name__}, `hedge` takes a payoff of the price at maturity alone, "
+            "and no cash dividends."
+        )
     check_choice(strategy, "strategy", get_args(Strategy))
     if not isinstance(world, SteppedModel) or not world.noises():
         raise ValueError(f"{type(world).__name__} has no simulation scheme. Give another `world`.")
@@ -135,10 +147,10 @@ def _check(contract: Any, model: Model, market: Market, world: Model, strategy: 
             f"{type(model).__name__} is not one."
         )
     priceable = isinstance(world, CharacteristicModel) and len(world.factors()) < 2
-    if strategy == "delta_vega" and not (priceable and model.with_vol_shift(0.0)):
+    if strategy == "delta_vega" and (leveraged or not (priceable and model.with_vol_shift(0.0))):
         raise ValueError(
-            "Hedging vega needs a model that has a vega, and a world with a characteristic "
-            "function and at most one factor."
+            "Hedging vega needs a model that has a vega and no local volatility, and a world with "
+            "a characteristic function and at most one factor."
         )
 
 
@@ -185,7 +197,15 @@ def _hedge(
             hedger, world and world.aged(time), option.maturity, shifts, width, rules
         )
 
-    sold, calls = lax.map(on_date, (times, shifts, rules))
+    if isinstance(model, LeveragedModel):
+        sold, calls = (
+            tables_by_grid(
+                contract, model, market, times, shifts, 2 * deviation, strategy != "delta"
+            ),
+            None,
+        )
+    else:
+        sold, calls = lax.map(on_date, (times, shifts, rules))
     size = even_share(engine.paths, _CHUNK)
     places = np.resize(np.arange(engine.paths), (-(-engine.paths // size), size))
     chunks = jax.tree.map(lambda x: jnp.moveaxis(x[:, places], 1, 0), states)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,7 +14,7 @@ from diffprice.fields import with_fields
 from diffprice.hedging.trading import States
 from diffprice.market import Market
 from diffprice.models.base import Model
-from diffprice.models.capabilities.stepping import SteppedModel
+from diffprice.models.capabilities.stepping import LeveragedModel, SteppedModel
 from diffprice.simulation import simulate
 
 _Dates = Float[Array, " dates"]
@@ -50,6 +51,8 @@ def simulated(
 
     shifts, row = jnp.zeros((count, 1)), jnp.zeros_like(unit)
     if world.factors():
+        if isinstance(world, LeveragedModel):
+            variances /= jax.vmap(world.leverage_at)(spots, dates) ** 2
         moved = jnp.pad(jnp.sqrt(variances[: count - 1] + 1e-12) - _vol(world), [(1, 0), (0, 0)])
         low, high = lax.stop_gradient((moved.min(axis=1)[:, None], moved.max(axis=1)[:, None]))
         shifts = low + (high - low) * np.linspace(0, 1, _VOLS)[None]

@@ -47,7 +47,7 @@ class Table(NamedTuple):
 
         For a forward start, the levels and the value are in units of the price at its start.
         """
-        x, start = _nodes(width), contract.starts_at()
+        x, start = table_nodes(width), contract.starts_at()
         engine = ClosedForm() if ClosedForm.serves(contract, model) else Fourier(_TOLERANCE)
 
         def priced(change: Array, shift: Array) -> Array:
@@ -86,9 +86,14 @@ class Table(NamedTuple):
         low, high = (along((below + n) * grid.shape[1] + column) for n in (0, 1))
         return low + (row - below) * (high - low)
 
-    def with_least_variance(self, model: DiffusionModel, shifts: Array) -> "Table":
-        """With the delta that leaves the least variance: `d<V, F> / d<F>`, jumps included."""
-        levels, jumps = jnp.exp(_nodes(self.width)), model.price_jumps()
+    def with_least_variance(
+        self, model: DiffusionModel, shifts: Array, spot: Any = 1.0, time: Any = 0.0
+    ) -> "Table":
+        """With the delta that leaves the least variance: `d<V, F> / d<F>`, jumps included.
+
+        A leveraged model needs the middle node's spot, and the time.
+        """
+        levels, jumps = jnp.exp(table_nodes(self.width)), model.price_jumps()
 
         def factor_at(shift: Array) -> Array:
             factor = (model.with_vol_shift(shift) or model).factor()
@@ -96,7 +101,7 @@ class Table(NamedTuple):
 
         def one_row(shift: Array, value: Array, delta: Array, vega: Array) -> Array:
             factor, pace = jax.jvp(factor_at, (shift,), (jnp.ones(()),))
-            terms = model.coefficients(jnp.ones(()), factor, jnp.zeros(()))
+            terms = model.coefficients(spot * levels, factor[None], jnp.asarray(time))
             own, shared = terms.variance, terms.variance * delta
             if model.factor() is not None:
                 shared += terms.covariance * vega / (pace * levels)
@@ -111,5 +116,6 @@ class Table(NamedTuple):
         return self._replace(delta=jax.vmap(one_row)(shifts, *self[1:]))
 
 
-def _nodes(width: _Scalar) -> Any:
+def table_nodes(width: _Scalar) -> Any:
+    """The logs of the forwards, over the middle one."""
     return jnp.clip(width * (_STEPS / (1 - abs(_STEPS))), -_FURTHEST, _FURTHEST)

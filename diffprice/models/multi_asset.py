@@ -39,9 +39,9 @@ class MultiAsset(LeveragedModel, MultiAssetModel):
         dW[i] dW[j] = correlation[i, j] dt
 
     Here `W[i]` drives asset `i`. If it has a stochastic variance, that is driven by
-    `rho W[i] + sqrt(1 - rho**2) Y[i]`, where the `Y` have the same correlations among themselves and
-    are independent of the `W`. So any correlation matrix will do, and two assets with one model and a
-    correlation of 1 move as one. It is priced by `MonteCarlo`, in a market from `Market.joined`.
+    `rho W[i] + sqrt(1 - rho**2) Y[i]`, where the `Y` have the same correlations among themselves
+    and are independent of the `W`. So any correlation matrix will do, and two assets with one model
+    and a correlation of 1 move as one. It is priced by `MonteCarlo`, in a `Market.joined`.
 
     Args:
         models: Each is a `BlackScholes`, `CEV`, `LocalVol`, `Heston` or `StochasticLocalVol`.
@@ -68,7 +68,8 @@ class MultiAsset(LeveragedModel, MultiAssetModel):
             if not isinstance(model, _KINDS) or any(model.field_shapes().values()):
                 names = ", ".join(kind.__name__ for kind in _KINDS)
                 raise ValueError(
-                    f"Each of MultiAsset.models must be one of {names}, with no arrays, got {model!r}."
+                    f"Each of MultiAsset.models must be one of {names}, with no arrays, "
+                    f"got {model!r}."
                 )
             model.check()
         super().check()

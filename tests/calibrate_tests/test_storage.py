@@ -64,7 +64,7 @@ def test_everything_survives_a_round_trip(source, tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        ({"version": 2}, "version 2, which is newer"),
+        ({"version": 3}, "version 3, which is newer"),
         ({"version": "1"}, "damaged"),
         ({"format": None}, "not a saved fit"),
         ({"model": "Sabr"}, "uses 'Sabr', which is not known"),

@@ -24,6 +24,7 @@ import trades
 from diffprice_tests.zoo import MODELS, PROJECTED, named
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
+from tables import tabulated
 
 import diffprice as dp
 from diffprice.contracts.base import Contract
@@ -157,6 +158,12 @@ OTHERS = [
     Other(dp.Lookback(90.0, 1.0), FLAT, dp.ClosedForm(), exotic(exotics.lookback_call(90)), 1e-9),
     Other(CALL, FLAT, dp.Laplace(), black, 1e-7),
     Other(CALL, dp.LocalVol(lambda spot, time: 0.25), dp.PDE(), black, 1e-5),
+    Other(CALL, dp.LocalVol(tabulated(lambda *_: 0.25, MARKET)), dp.ForwardPDE(), black, 1e-4),
+    # With no volatility of its own, the variance stays at 1.
+    Other(CALL, dp.StochasticLocalVol(1.0, 1.0, 1.0, 0.0, 0.0, lambda spot, time: 0.25),
+          dp.MonteCarlo(0, 2**14, 2, "sobol"), black, 2e-3),
+    Other(dp.MultiDigital([82.0, 85.0], 1.0), dp.MultiAsset([FLAT, FLAT], PAIR.correlation),
+          dp.MonteCarlo(0, 2**16, 1, "sobol"), both_above, 1e-3, SPOTS),
     Other(CALL, ELASTIC, dp.ClosedForm(), by_grid(ELASTIC), 1e-5),
     *(Other(CALL, model, dp.Fourier(), by_grid(model), 1e-3) for model in PROJECTED),
     # With these parameters the variance never moves.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from diffprice.contracts.base import Contract
 from diffprice.contracts.machine import Moment, StateMachine, act
 from diffprice.contracts.scripted import Scripted
-from diffprice.engines.backward.reading import is_scale_free, needs_levels, size_of, value_if_over
+from diffprice.engines.backward.reading import is_scale_free, size_of, state_axes, value_if_over
 from diffprice.engines.base import Engine, Result, clipped
 from diffprice.engines.scripts.corridor import is_consistent
 from diffprice.engines.scripts.knocks import split, splits
@@ -65,7 +65,7 @@ class BackwardEngine(Engine[Any, Any]):
     @classmethod
     def is_last_resort(cls, contract: Contract, model: Model, market: Market) -> bool:
         scale_free = is_scale_free(model, market)
-        return isinstance(contract, StateMachine) and needs_levels(contract, scale_free)
+        return isinstance(contract, StateMachine) and state_axes(contract, scale_free) > 0
 
     def shares_work(self, contract: Contract) -> bool:
         return False

@@ -73,18 +73,25 @@ class Interpreted(Induction):
         scale_free: bool,
         deviation: _Scalar,
         levels: int,
+        previous: Any = 0,
     ) -> "Interpreted":
-        """`levels` nodes carry a continuous state, for a log return of this deviation."""
+        """`levels` nodes carry a continuous state, and `previous` the last date's price.
+
+        The log return to maturity has this `deviation`.
+        """
         traits, today = traits_of(contract), opening(contract, market.spot).state
-        variables, trials = grid_variables(traits, scale_free), None
+        variables, trials = traits.variables, None
         carries = market.carry(jnp.append(contract.times(), contract.maturity))
-        if {Variable.LEVEL, Variable.COUNT} & set(variables):
+        if Variable.COUNT in variables or continuous_axes(traits, scale_free):
             trials = Trials.of(contract, traits, market.spot, carries, deviation)
-        previous = lax.stop_gradient(market.spot * jnp.exp(carries[:-1]))
+        # If returns are scale invariant, any one price stands for all.
+        previous = (
+            lax.stop_gradient(market.spot * jnp.exp(carries[:-1])) if scale_free else previous
+        )
         states = States.of(contract, variables, today, trials, levels, previous)
         monitored = contract.date_count() is None and traits.may_end
         corridor = Corridor.of(contract, market.spot) if monitored else None
-        return cls(contract, traits._replace(variables=variables), states, corridor)
+        return cls(contract, traits, states, corridor)
 
     def barriers(self) -> Corridor | None:
         return self.corridor
@@ -98,9 +105,11 @@ class Interpreted(Induction):
 
     def on_date(self, held: Values, stage: Stage, date: Int[Array, ""]) -> Values:
         table = held if self.states.axes else held[None]
-        for variable, axis in zip(self.traits.variables, self.states.axes, strict=True):
+        for place, variable in enumerate(self.traits.variables):
             if variable is Variable.PREVIOUS:
-                table = jnp.broadcast_to(stage.at(table, axis.nodes[date + 1, 0]), table.shape)
+                # It has just been set to the price. Along that line, values vary slowly.
+                prices = jax.tree.leaves(self.states.map(lambda state: state, date + 1))[place]
+                table = jnp.broadcast_to(jax.vmap(stage.at)(table, prices), table.shape)
         period = jnp.diff(self.contract.times(), prepend=0.0)[date]
         before = self._before(
             stage, Moment(dates_passed(self.contract) + date, period), date, table
@@ -120,7 +129,7 @@ class Interpreted(Induction):
         nearest = jnp.array([x[jnp.argmin(jnp.abs(x))] for x in levels] or [0.0])
         marks = spot * jnp.exp(jnp.where(jnp.abs(nearest) < FAR, nearest, 0.0))
         pairs = zip(self.traits.variables, self.states.axes, strict=True)
-        starts = [axis.nodes[0] for variable, axis in pairs if variable is Variable.PREVIOUS]
+        starts = [axis.values(0) for variable, axis in pairs if variable is Variable.PREVIOUS]
         return jnp.concatenate([marks, *starts])
 
     def _last(self) -> tuple[Any, Moment]:
@@ -188,7 +197,7 @@ class Interpreted(Induction):
         return found if self.states.axes else found[0]
 
 
-def grid_variables(traits: Traits, scale_free: bool) -> tuple[Variable, ...]:
-    """The last date's price needs an axis of its own unless returns ignore the level."""
-    own = {} if scale_free else {Variable.PREVIOUS: Variable.LEVEL}
-    return tuple(own.get(variable, variable) for variable in traits.variables)
+def continuous_axes(traits: Traits, scale_free: bool) -> int:
+    """How many a grid needs for the state. An earlier price needs none if returns ignore it."""
+    previous = 0 if scale_free else traits.variables.count(Variable.PREVIOUS)
+    return traits.variables.count(Variable.LEVEL) + previous

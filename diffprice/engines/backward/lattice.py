@@ -21,7 +21,7 @@ from diffprice.engines.backward.reading import (
     has_barriers,
     induction_of,
     is_inductive,
-    needs_levels,
+    state_axes,
 )
 from diffprice.engines.backward.stage import Stage, Values
 from diffprice.engines.backward.timeline import Timeline
@@ -62,7 +62,7 @@ class Lattice(BackwardEngine):
     def serves(cls, contract: Any, model: Model) -> bool:
         if not isinstance(model, LognormalModel) or not is_inductive(contract, True):
             return False
-        return not has_barriers(contract) and not needs_levels(contract, True)
+        return not has_barriers(contract) and not state_axes(contract, True)
 
     def estimate(self, contract: StateMachine, model: LognormalModel, market: Market) -> Estimate:
         deviation = model.average_vol(contract.maturity) * jnp.sqrt(contract.maturity)

@@ -18,7 +18,7 @@ from diffprice.engines.backward.engine import (
     Estimate,
     Probed,
 )
-from diffprice.engines.backward.reading import induction_of, is_inductive, needs_levels, size_of
+from diffprice.engines.backward.reading import induction_of, is_inductive, size_of, state_axes
 from diffprice.engines.backward.stage import Stage, Values
 from diffprice.fields import TOLERANCE, Numbers, check_count, field
 from diffprice.market import Market
@@ -62,14 +62,14 @@ class Quadrature(BackwardEngine):
         return is_levy and is_inductive(contract, True) and contract.date_count() is not None
 
     def refined(self, contract: Any, model: Model, market: Market) -> "Quadrature | None":
-        levels = needs_levels(contract, True)
+        levels = state_axes(contract, True) > 0
         factor, finest = (2, _FINEST_WITH_LEVELS) if levels else (4, _FINEST)
         finer = dataclasses.replace(self, points=factor * self.points)
         return finer if self.points < finest else None
 
     def estimate(self, contract: StateMachine, model: StationaryModel, market: Market) -> Estimate:
         ends, escaping = _range(*lax.stop_gradient((model, contract.maturity)))
-        whole = self.points // (_POINTS_PER_NODE if needs_levels(contract, True) else 1)
+        whole = self.points // (_POINTS_PER_NODE if state_axes(contract, True) else 1)
         coarse, fine = (
             _convolved(contract, model, market, ends, points) for points in (whole // 2, whole)
         )

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from diffprice.contracts.base import Contract
 from diffprice.contracts.lookback import Lookback
 from diffprice.contracts.machine import Moment, StateMachine, act, dates_passed, opening
-from diffprice.engines.backward.induction import Induction, Interpreted, grid_variables
+from diffprice.engines.backward.induction import Induction, Interpreted, continuous_axes
 from diffprice.engines.backward.lookback import Renewal
 from diffprice.engines.backward.stage import Stage
 from diffprice.engines.scripts.axes import Trials
@@ -40,13 +40,16 @@ def is_inductive(contract: Contract, scale_free: bool) -> bool:
         return False
     if contract.date_count() is None:
         return can_be_monitored(contract)
-    return traits.are_scalars and grid_variables(traits, scale_free).count(Variable.LEVEL) <= 1
+    return (
+        traits.are_scalars
+        and traits.variables.count(Variable.LEVEL) <= 1
+        and continuous_axes(traits, scale_free) <= 2
+    )
 
 
-def needs_levels(contract: StateMachine, scale_free: bool) -> bool:
-    """Whether that takes an axis for a continuous state."""
-    variables = grid_variables(traits_of(contract), scale_free)
-    return Variable.LEVEL in variables and not _renews(contract, scale_free)
+def state_axes(contract: StateMachine, scale_free: bool) -> int:
+    """How many axes that takes for a continuous state."""
+    return 0 if _renews(contract, scale_free) else continuous_axes(traits_of(contract), scale_free)
 
 
 def has_barriers(contract: StateMachine) -> bool:
@@ -55,12 +58,17 @@ def has_barriers(contract: StateMachine) -> bool:
 
 
 def induction_of(
-    contract: StateMachine, market: Market, scale_free: bool, deviation: _Scalar, levels: int = 0
+    contract: StateMachine,
+    market: Market,
+    scale_free: bool,
+    deviation: _Scalar,
+    levels: int = 0,
+    previous: int = 0,
 ) -> Induction:
-    """For one option. `levels` nodes carry a continuous state."""
+    """For one option. `levels` nodes carry a continuous state, and `previous` an earlier price."""
     if _renews(contract, scale_free) and isinstance(contract, Lookback):
         return Renewal(contract)
-    return Interpreted.of(contract, market, scale_free, deviation, levels)
+    return Interpreted.of(contract, market, scale_free, deviation, levels, previous)
 
 
 def _renews(contract: StateMachine, scale_free: bool) -> bool:

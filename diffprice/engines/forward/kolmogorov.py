@@ -131,7 +131,7 @@ class Density(NamedTuple):
         return _resampled(row, len(self.levels.nodes))
 
     def _step(self, begin: _Scalar, end: _Scalar) -> tuple[Callable[[_Nodes], Operator], Array]:
-        """The transposed generator for a squared leverage, and each factor's variance of returns."""
+        """The transposed generator for a squared leverage, and each factor's return variance."""
         middle, dt, shares = 0.5 * (begin + end), end - begin, self.factors.nodes[:, None]
         mean, growth = jax.jvp(lambda t: _mean(self.dynamics, t), (middle,), (jnp.ones(()),))
         terms = self.dynamics.coefficients(jnp.ones((1, 1)), mean * shares, middle)

@@ -1,7 +1,7 @@
 """One step under a leverage function, by Platen's explicit scheme of weak order two.
 
-With `R` the martingale part of the return before leverage, and `[R]` its quadratic variation, the log
-price moves by
+With `R` the martingale part of the return before leverage, and `[R]` its quadratic variation, the
+log price moves by
 
     L R - L**2 [R] / 2 + L L' (R**2 - [R]) / 2
 

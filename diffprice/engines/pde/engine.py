@@ -15,7 +15,7 @@ from diffprice.contracts.base import Contract
 from diffprice.contracts.bonds import BondOption
 from diffprice.contracts.machine import StateMachine
 from diffprice.engines.backward.engine import BackwardEngine, Estimate
-from diffprice.engines.backward.reading import is_inductive, is_scale_free, needs_levels
+from diffprice.engines.backward.reading import is_inductive, is_scale_free, state_axes
 from diffprice.engines.base import Blocks, Result
 from diffprice.engines.batching import Rows, each_option
 from diffprice.engines.pde.average import AverageEquation
@@ -52,7 +52,7 @@ class PDE(BackwardEngine):
     Args:
         points: Cells for the underlying on the finer grid: by default 800, or 240 with a factor or
             jumps. A contract's continuous state gets a quarter of them, and halves these and the
-            steps.
+            steps. A cliquet under a local volatility has two such states, each with far fewer.
         steps: Its time steps: by default 200, or 80. A period between dates gets that many times
             the root of its share of the time.
         factor_points: Its cells for a factor, such as the variance.
@@ -82,14 +82,14 @@ class PDE(BackwardEngine):
 
     @classmethod
     def is_last_resort(cls, contract: Any, model: Model, market: Market) -> bool:
-        return _has_levels(contract, model, is_scale_free(model, market))
+        return _state_axes(contract, model, is_scale_free(model, market)) > 0
 
     def refined(self, contract: Contract, model: Model, market: Market) -> "PDE | None":
         points, steps = self._sizes(model)
         finest = _FINEST_COSTLY if _is_costly(model) else _FINEST_PLAIN
         if self.is_last_resort(contract, model, market):
             finest = _REFINEMENT * (_COSTLY if _is_costly(model) else _PLAIN)[0]
-        if points >= finest:
+        if points >= finest or _state_axes(contract, model, is_scale_free(model, market)) > 1:
             return None
         sizes = {"points": points, "steps": steps, "factor_points": self.factor_points}
         return dataclasses.replace(self, **{k: round(_REFINEMENT * n) for k, n in sizes.items()})
@@ -132,14 +132,16 @@ class PDE(BackwardEngine):
         """At today's spot, or else at each of some `spots`."""
         strip = () if spots is None else (spots,)
         scale_free = is_scale_free(model, market)
-        thinning = _THINNING if _has_levels(contract, model, scale_free) else 1
-        points, steps = (count // (2 * thinning) for count in self._sizes(model))
+        axes = _state_axes(contract, model, scale_free)
+        points, steps = (count // (2 * _THINNING ** min(axes, 1)) for count in self._sizes(model))
+        counts = points, self.factor_points // 2, points // _THINNING, round(points**0.5)
+        if axes == 2:
+            counts = points, counts[1] // _THINNING, round(2 * points**0.5), counts[3]
         terms = TermStructure.of(model, market, contract.maturity, steps)
         formulation = _formulation(contract, model, scale_free)
 
         def on_grid(factor: int) -> Equation:
-            counts = points, self.factor_points // 2, max(points // _THINNING, 4)
-            sizes = Sizes(*(factor * count for count in counts))
+            sizes = Sizes(*(factor * max(count, 4) for count in counts))
             return formulation.of(contract, model, market, sizes, terms, *strip)
 
         equations = on_grid(1), on_grid(2)
@@ -159,9 +161,9 @@ def _scales(contract: Contract, model: Model, market: Market) -> bool:
     return homogeneous and is_scale_free(model, market)
 
 
-def _has_levels(contract: Any, model: Model, scale_free: bool) -> bool:
+def _state_axes(contract: Any, model: Model, scale_free: bool) -> int:
     in_spot = _formulation(contract, model, scale_free) is SpotEquation
-    return in_spot and needs_levels(contract, scale_free)
+    return state_axes(contract, scale_free) if in_spot else 0
 
 
 def _is_costly(model: Model) -> bool:

@@ -34,6 +34,8 @@ class Sizes(NamedTuple):
     factor_points: int
     levels: int = 0
     """For a contract's continuous state."""
+    previous: int = 0
+    """For the price on its last date."""
 
 
 def _samples(time: _Scalar, breaks: Float[Array, " breaks"]) -> tuple[Array, Array]:
@@ -138,11 +140,11 @@ class Spread(NamedTuple):
         typical += 0.01 * jnp.minimum(wild, 4 * typical + 1e-2 * wild) * (span is not None)
         jumps = model.price_jumps()
         total = typical + (0.0 if jumps is None else jumps.rate * time * jumps.log_square)
-        reach = jnp.maximum(_REACH * jnp.sqrt(total), _WILD_REACH * jnp.sqrt(wild)) + 0.5 * total
         if isinstance(model, TabulatedModel) and model.table() is not None:
-            reach = jnp.maximum(
-                reach, _reach_in_table(lambda x: weights @ variances(spot * jnp.exp(x), usual))
-            )
+            far = _reach_in_table(lambda x: weights @ variances(spot * jnp.exp(x), usual))
+        else:
+            far = _WILD_REACH * jnp.sqrt(wild)
+        reach = jnp.maximum(_REACH * jnp.sqrt(total), far) + 0.5 * total
         deviation = jnp.sqrt(typical + 0.05 * (total - typical))
         return cls(
             jnp.clip(deviation, LEAST_DEVIATION, 2.0),

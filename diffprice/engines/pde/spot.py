@@ -73,7 +73,7 @@ class SpotEquation(Equation):
         spots = market.spot if spots is None else spots
         spread = Spread.of(model, market.spot, contract.maturity, terms.breaks)
         scale_free = is_scale_free(model, market)
-        induction = induction_of(contract, market, scale_free, spread.deviation, sizes.levels)
+        induction = induction_of(contract, market, scale_free, spread.deviation, *sizes[2:])
         corridor = induction.barriers()
         levels = jnp.array([0.0, jnp.inf]) if corridor is None else corridor.levels
         barriers = jnp.log(levels / lax.stop_gradient(market.spot))
@@ -124,7 +124,7 @@ class SpotEquation(Equation):
         dt, middle, across = end - begin, 0.5 * (begin + end) * _JUST_BEFORE, self.factor_axis
         factors = jnp.zeros((1, 1)) if across is None else across.nodes[:, None]
         terms = during(self.model, begin, end).coefficients(
-            self._spots(middle)[None], factors, middle
+            self.spots_at(middle)[None], factors, middle
         )
         drift = (1 - self.share) * (self.market.carry(end) - self.market.carry(begin))
         x, explicit, factor = self._alive(self.axis.nodes[None]), [], None
@@ -143,7 +143,7 @@ class SpotEquation(Equation):
     def floor(self, time: _Scalar) -> Any:
         if not self.induction.exercises():
             return None
-        return self.market.discount(time) * self.induction.exercise_value(self._spots(time))[None]
+        return self.market.discount(time) * self.induction.exercise_value(self.spots_at(time))[None]
 
     def on_event(self, values: Values, event: Int[Array, ""], time: _Scalar) -> Values:
         amounts, stage = _cash(self.contract, self.market)[1], self._stage(time)
@@ -169,11 +169,12 @@ class SpotEquation(Equation):
         alive = (probes > corridor.levels[0]) & (probes < corridor.levels[1])
         return jnp.where(alive & ~corridor.is_over, found, corridor.paid_today)
 
-    def _spots(self, time: _Scalar) -> Float[Array, " nodes"]:
+    def spots_at(self, time: _Scalar) -> Float[Array, " nodes"]:
+        """The nodes at a time."""
         return self.axis.nodes * jnp.exp(self.share * self.market.carry(time))
 
     def _stage(self, time: _Scalar) -> Stage:
-        return Stage(self._spots(time), time, self.market, BLUR, is_strip=self.spots.ndim > 0)
+        return Stage(self.spots_at(time), time, self.market, BLUR, is_strip=self.spots.ndim > 0)
 
     def _is_continuous(self) -> bool:
         """Whether exercise or a barrier applies between the dates."""

@@ -24,7 +24,7 @@ from diffprice.contracts.machine import (
 )
 from diffprice.engines.scripts.traits import Traits, Variable
 from diffprice.numerics.fusion import IN_BOUNDS, stored
-from diffprice.numerics.logarithm import arcsinh
+from diffprice.numerics.logarithm import arcsinh, log
 from diffprice.numerics.nodes import even_neighbours
 
 _Taps = list[tuple[Any, Any]]
@@ -88,6 +88,10 @@ class _Axis(eqx.Module):
 
     nodes: Float[Array, "dates+1 nodes"]
 
+    def values(self, date: Any) -> Array:
+        """The variable's, at the nodes for the states before a date."""
+        return self.nodes[date]
+
     def taps(self, value: Array, date: Array) -> _Taps:
         if (size := self.nodes.shape[1]) == 1:
             return [(0, 1.0)]
@@ -130,6 +134,17 @@ class _Levels(_Axis):
         return [(first + i, stored(weights[i] + beyond[i])) for i in range(4)]
 
 
+class _Prices(_Levels):
+    """The same in the logarithm, for an earlier price. Beyond them, values are constant."""
+
+    def taps(self, value: Array, date: Array) -> _Taps:
+        nodes = self.nodes[date]
+        return super().taps(jnp.clip(log(value), nodes[0], nodes[-1]), date)
+
+    def values(self, date: Any) -> Array:
+        return jnp.exp(self.nodes[date])
+
+
 class States(eqx.Module):
     """Every combination of the axes' nodes, along one axis."""
 
@@ -146,9 +161,12 @@ class States(eqx.Module):
         today: State,
         trials: Trials | None,
         levels: int = 0,
-        previous: Array | None = None,
+        previous: Array | int = 0,
     ) -> "States":
-        """`levels` nodes carry a continuous variable. `previous` is for the last date's price."""
+        """`levels` nodes carry a continuous variable.
+
+        For the last date's price, `previous` is a count of nodes, or else one price for each date.
+        """
         (leaves, structure), rows = jax.tree.flatten(today), (contract.date_count() or 0) + 1
         declared, axes, fits = jax.tree.leaves(contract.state_counts()), [], jnp.ones((), bool)
         for place, (variable, leaf) in enumerate(zip(variables, leaves, strict=True)):
@@ -156,7 +174,10 @@ class States(eqx.Module):
             if variable is Variable.LEVEL and seen is not None:
                 axes.append(_Levels.of(seen, levels))
                 continue
-            if variable is Variable.PREVIOUS and previous is not None:
+            if variable is Variable.PREVIOUS and isinstance(previous, int) and seen is not None:
+                axes.append(_Prices.of(jnp.log(seen), previous))
+                continue
+            if variable is Variable.PREVIOUS:
                 axes.append(_Axis(jnp.append(leaf, previous)[:, None]))
                 continue
             nodes = leaf[None] if variable is Variable.FIXED else jnp.arange(2).astype(leaf.dtype)
@@ -179,7 +200,7 @@ class States(eqx.Module):
         def given(values: list[Array]) -> Any:
             if len(values) == len(self.axes):
                 return function(self.structure.unflatten(values))
-            return jax.vmap(lambda x: given([*values, x]))(self.axes[len(values)].nodes[date])
+            return jax.vmap(lambda x: given([*values, x]))(self.axes[len(values)].values(date))
 
         count = len(self.axes)
         return jax.tree.map(lambda x: x.reshape(self.size(), *x.shape[count:]), given([]))
