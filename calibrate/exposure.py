@@ -51,7 +51,7 @@ def of_book(
 
 def delta(
     fit: Evidence, response: Response | None, contract: Contract, engine: _Engine
-) -> Float[np.ndarray, "*options"]:
+) -> Float[Any, "*options"]:
     """With the model held, or else moving with the spot as the response says."""
     dp.price(contract, fit.model, fit.market, engine)  # Raises where a derivative gives NaN.
 

@@ -38,6 +38,10 @@ class JointFit:
         True
     """
 
+    fits: tuple[Fit, ...]
+    model: dp.MultiAsset
+    market: dp.Market
+
     def __init__(self, fits: Sequence[Fit], correlation: Any):
         self.fits = tuple(fits)
         for fit in self.fits:

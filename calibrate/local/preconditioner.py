@@ -14,11 +14,11 @@ the solver for each knot. The gradient stays exact, so none of this moves the op
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
+from scipy.linalg import cho_solve_banded, cholesky_banded, get_lapack_funcs
 
 from calibrate.local.mesh import Coefficients
 from calibrate.local.objective import Objective, Point
@@ -34,6 +34,8 @@ _MOST_DEPARTURE = 30.0
 # The projection is by relative errors, down to this share of the price at the money, or the least
 # quoted price if that is lower. Its ridge is relative to the largest response.
 _LEAST_SHARE, _RIDGE = 1e-5, 1e-6
+
+_solve_in_place: Any = get_lapack_funcs("ptsv", dtype=float)
 
 
 class Linearisation(NamedTuple):
@@ -149,7 +151,9 @@ def _responses(
         moved[:knots] += shares[expiry] * gains[row]
         moved *= masses[row]
         # The first expiry inherits nothing.
-        lapack.dptsv(diagonals[row], beside, moved[: None if expiry else knots].T, overwrite_b=True)
+        _solve_in_place(
+            diagonals[row], beside, moved[: None if expiry else knots].T, overwrite_b=True
+        )
         if row == lasts[expiry] and expiry + 1 < expiries:
             both[expiry + 1, knots:] = moved[:knots]
     return both[:, :knots], both[:, knots:]

@@ -64,9 +64,8 @@ def table_of(mesh: Mesh, basis: np.ndarray, logs: Coefficients, market: Market) 
     xp = np if isinstance(logs, np.ndarray) else jnp
     squares = xp.einsum("ek,ekn->en", xp.exp(logs), basis)[mesh.row_expiries()]
     # Curves of one length let all fits share compiled programs.
-    return VolTable(
-        mesh.ends, squares, np.array(mesh.core), as_curves(market, {"rate", "dividend"})
-    )  # pyright: ignore[reportArgumentType]
+    fields: Any = mesh.ends, squares, np.array(mesh.core), as_curves(market, {"rate", "dividend"})
+    return VolTable(*fields)
 
 
 class LocalResponse:
@@ -98,7 +97,7 @@ class LocalResponse:
         )
 
     def to_quotes(self, gradient: LocalVol) -> Float[np.ndarray, " quotes"]:
-        return self._order.restored(sum(self._to_targets(gradient.vol)[1:]))
+        return self._order.restored(np.sum(self._to_targets(gradient.vol)[1:], axis=0))
 
     def to_spot(self, gradient: LocalVol) -> float:
         table: Any = gradient.vol

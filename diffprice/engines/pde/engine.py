@@ -34,6 +34,8 @@ _PLAIN, _COSTLY = (800, 200), (240, 80)
 # A default engine is refined by this factor, which cuts its error to a sixth. Doubling would often
 # be needed twice, at four times the cost.
 _REFINEMENT = 2.5
+# With two axes for the state, even this costs up to eight times as much.
+_SMALL_REFINEMENT = 1.5
 # The points at which it stops: after three refinements, or two.
 _FINEST_PLAIN, _FINEST_COSTLY = 12_500, 1500
 _LONGEST_STRIP = 256
@@ -87,12 +89,12 @@ class PDE(BackwardEngine):
     def refined(self, contract: Contract, model: Model, market: Market) -> "PDE | None":
         points, steps = self._sizes(model)
         finest = _FINEST_COSTLY if _is_costly(model) else _FINEST_PLAIN
-        if self.is_last_resort(contract, model, market):
-            finest = _REFINEMENT * (_COSTLY if _is_costly(model) else _PLAIN)[0]
-        if points >= finest or _state_axes(contract, model, is_scale_free(model, market)) > 1:
+        axes = _state_axes(contract, model, is_scale_free(model, market))
+        factor = _REFINEMENT if axes < 2 else _SMALL_REFINEMENT
+        if points >= (factor * (_COSTLY if _is_costly(model) else _PLAIN)[0] if axes else finest):
             return None
         sizes = {"points": points, "steps": steps, "factor_points": self.factor_points}
-        return dataclasses.replace(self, **{k: round(_REFINEMENT * n) for k, n in sizes.items()})
+        return dataclasses.replace(self, **{k: round(factor * n) for k, n in sizes.items()})
 
     def blocks(self, contract: Contract, model: Model, market: Market) -> Blocks:
         if not _scales(contract, model, market):
@@ -132,16 +134,12 @@ class PDE(BackwardEngine):
         """At today's spot, or else at each of some `spots`."""
         strip = () if spots is None else (spots,)
         scale_free = is_scale_free(model, market)
-        axes = _state_axes(contract, model, scale_free)
-        points, steps = (count // (2 * _THINNING ** min(axes, 1)) for count in self._sizes(model))
-        counts = points, self.factor_points // 2, points // _THINNING, round(points**0.5)
-        if axes == 2:
-            counts = points, counts[1] // _THINNING, round(2 * points**0.5), counts[3]
+        coarser, steps = self._coarser(model, _state_axes(contract, model, scale_free))
         terms = TermStructure.of(model, market, contract.maturity, steps)
         formulation = _formulation(contract, model, scale_free)
 
         def on_grid(factor: int) -> Equation:
-            sizes = Sizes(*(factor * max(count, 4) for count in counts))
+            sizes = Sizes(*(factor * max(count, 4) for count in coarser))
             return formulation.of(contract, model, market, sizes, terms, *strip)
 
         equations = on_grid(1), on_grid(2)
@@ -149,6 +147,17 @@ class PDE(BackwardEngine):
         coarse, fine = march(equations[0], timeline), march(equations[1], timeline.refined(2))
         best = Estimate.extrapolated(coarse, fine, order=2)
         return best._replace(error=best.error + terms.missed(timeline, fine))
+
+    def _coarser(self, model: Model, axes: int) -> tuple[Sizes, int]:
+        """The first grid's cells and steps, with so many axes for a continuous state."""
+        (points, steps), thinning = self._sizes(model), 2 * (_THINNING if axes else 1)
+        if axes < 2:
+            points //= thinning
+            return Sizes(points, self.factor_points // 2, points // _THINNING), steps // thinning
+        # Both are read by cubics. It is each period's kinks that need the cells.
+        points //= 2 if _is_costly(model) else thinning
+        state = round(1.1 * points**0.5), round(0.75 * points**0.5)
+        return Sizes(points, self.factor_points // 3, *state), steps // thinning
 
     def _sizes(self, model: Model) -> tuple[int, int]:
         points, steps = _COSTLY if _is_costly(model) else _PLAIN
