@@ -20,7 +20,7 @@ _STALE = 0.5
 # L-BFGS keeps this many steps. It forgets them after a longer one, and skips any whose curvature is
 # below the last share of what was expected.
 _MEMORY, _LONGEST_REMEMBERED, _LEAST_CURVATURE = 8, 0.2, 0.05
-_MOST_TRIALS, _ARMIJO = 12, 1e-4
+_MOST_TRIALS, _MOST_CORRECTIONS, _ARMIJO = 12, 4, 1e-4
 
 
 class Goal(NamedTuple):
@@ -92,17 +92,35 @@ class Descent:
             after = self.objective.at(_stepped(point.logs, share * step), data)
             if _is_lower(after, point.loss - _ARMIJO * share * expected):
                 return after, share
-            if not trial and np.isfinite(after.loss):
-                # A second-order correction, since tight spreads make a narrow and curved valley.
-                surprise = after.vols - point.vols - inverse.linearisation.moves(step)
-                bent = _stepped(point.logs, step + inverse.undoing(surprise))
-                if _is_lower(
-                    found := self.objective.at(bent, data), point.loss - _ARMIJO * expected
-                ):
-                    return found, share
+            if not trial and (
+                found := self._corrected(point, step, after, expected, inverse, data)
+            ):
+                return found, share
             parabola = 0.5 * share * expected / (after.loss - point.loss + share * expected)
             share *= min(parabola, 0.5) if parabola > 0.1 else 0.1
         return None, share
+
+    def _corrected(
+        self,
+        point: Point,
+        step: Coefficients,
+        after: Point,
+        expected: float,
+        inverse: Preconditioner,
+        data: Data,
+    ) -> Point | None:
+        """The step, bent so that prices move as they should. Tight spreads make a curved valley."""
+        wanted = point.vols + inverse.linearisation.moves(step)
+        for _ in range(_MOST_CORRECTIONS):
+            if not np.isfinite(after.loss):
+                break
+            step, last = step + inverse.undoing(after.vols - wanted), after.loss
+            after = self.objective.at(_stepped(point.logs, step), data)
+            if _is_lower(after, point.loss - _ARMIJO * expected):
+                return after
+            if after.loss - point.loss > 0.5 * (last - point.loss):
+                break
+        return None
 
 
 def _is_lower(point: Point, loss: float) -> bool:

@@ -56,7 +56,7 @@ def read_leverage(
     ends = _rising(stored, "ends", POSITIVE)
     squares = _numbers(stored, "squares", POSITIVE, (len(ends), setup.mesh.cells + 1))
     table = with_fields(local.table(), ends=ends, squares=squares)  # pyright: ignore[reportArgumentType]
-    unmixed = Heston(**vars(heston) | {"sigma": stored["unmixed_sigma"]})
+    unmixed = Heston(**vars(heston) | {"sigma": _numbers(stored, "unmixed_sigma", REAL, ())})
     mixing = float(_numbers(stored, "mixing", Domain(0, 1), ()))
     model = StochasticLocalVol(**vars(heston), leverage=table)
     return model, LeverageSetup(setup, unmixed, parametric, mixing)

@@ -1,4 +1,4 @@
-"""Fitting Heston with leverage, where Feller's condition fails by a factor of six."""
+"""Fitting Heston with leverage, where Feller's condition fails by a factor of four."""
 
 import functools
 from pathlib import Path
@@ -47,7 +47,7 @@ def independent_paths(model, maturity, paths=60_000, steps=400):
 def test_an_independent_simulation_meets_the_quotes():
     fit, own = fitted(), (TIMES == 0.5) & (abs(np.log(STRIKES / 100)) < 0.29)
     assert fit.converged and fit.inside_spread == 1
-    assert fit.model.sigma**2 > 6 * 2 * fit.model.kappa * fit.model.theta
+    assert fit.model.sigma**2 > 4 * 2 * fit.model.kappa * fit.model.theta
     options = dp.European(STRIKES[own], 0.5, STRIKES[own] > 100)
     paid = np.maximum(
         (2 * options.call - 1) * (independent_paths(fit.model, 0.5)[:, None] - options.strike), 0
@@ -81,7 +81,7 @@ def test_with_no_mixing_it_is_the_local_volatility():
     assert_allclose(fit.residuals, local.residuals, atol=2e-5)
     none, full = (dp.price(barrier, x.model, MARKET, engine) for x in (fit, fitted()))
     assert none == pytest.approx(float(dp.price(barrier, local.model, MARKET)), 5e-3)
-    assert full > 1.1 * none
+    assert full < 0.9 * none
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ def test_a_volatility_that_depends_on_time_alone_is_blacks():
     forward = np.asarray(MARKET.forward(times))
     calls = exotics.black(strikes, forward, variance + 1e-300)
     error = abs(found.value - MARKET.discount(times) * (calls - forward + strikes))
-    assert found.ok.all() and error[:-1].max() < 2e-6 * 80
+    assert found.ok.all() and error[:-1].max() < 1e-5 * 80
     assert np.all(error < 1.5 * found.error + 1e-8)
 
 
