@@ -15,7 +15,7 @@ from calibrate.fitting.plausibility import absurdity, misfit
 from calibrate.fitting.problem import Problem, Solution
 from calibrate.quotes.options import flag
 
-_MESSAGES = {
+MESSAGES = {
     Stop.CONVERGED: "Converged: no step would lower the loss further.",
     Stop.FLAT: "Converged: the loss has stopped falling, in a valley of nearly equal fits.",
     Stop.STEP_LIMIT: (
@@ -34,7 +34,7 @@ def conclude(
     """Judge a solution. `ranges` are the parameters' typical ones."""
     run, quotes, uncertainty = solution.run, solution.quotes, solution.uncertainty
     names = list(element_names(problem.template))
-    message = _MESSAGES[Stop(int(run.stop))]
+    message = MESSAGES[Stop(int(run.stop))]
     if failed := np.count_nonzero(~np.isfinite(quotes.vol_error)):
         message = f"The engine could not price {failed} quotes at the last model."
     fit = Evidence(

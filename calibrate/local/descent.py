@@ -14,13 +14,15 @@ from calibrate.local.objective import Data, Objective, Point
 from calibrate.local.preconditioner import Linearisation, Preconditioner
 from calibrate.local.targets import Misfit, Targets
 
-_FIRST_DAMPING, _LEAST_DAMPING = 10.0, 1e-5
+_FIRST_DAMPING, _SLIGHT_DAMPING, _LEAST_DAMPING = 10.0, 0.1, 1e-5
+# The loss is flat if so many steps gain less than this multiple of the tolerance.
+_FLAT_STEPS, _FLAT_GAIN = 25, 1e4
 # The largest change in a log, summed over steps, after which the prices are linearised again.
 _STALE = 0.5
 # L-BFGS keeps this many steps. It forgets them after a longer one, and skips any whose curvature is
 # below the last share of what was expected.
 _MEMORY, _LONGEST_REMEMBERED, _LEAST_CURVATURE = 8, 0.2, 0.05
-_MOST_TRIALS, _MOST_CORRECTIONS, _ARMIJO = 12, 4, 1e-4
+_MOST_TRIALS, _ARMIJO = 12, 1e-4
 
 
 class Goal(NamedTuple):
@@ -32,6 +34,7 @@ class Goal(NamedTuple):
     tolerance: float
     """Of the loss that is left to fall, relative to the loss plus 1."""
     most_steps: int
+    is_last: bool = False
 
 
 class Descent:
@@ -54,6 +57,10 @@ class Descent:
             step = -_two_loops(point.gradient, memory, inverse)
             expected = -float(np.vdot(step, point.gradient))
             if expected < goal.tolerance * (1 + point.loss):
+                # The damping alone may have made the step short.
+                if goal.is_last and self._damping > _SLIGHT_DAMPING:
+                    self._damping *= 0.01
+                    continue
                 stop = Stop.CONVERGED
                 break
             after, share = self._search(point, step, expected, inverse, data)
@@ -69,6 +76,11 @@ class Descent:
             self._moved += float(abs(after.logs - point.logs).max())
             memory, point = _remembered(memory, point, after, share), after
             self.history.append(point.loss)
+            recent = self.history[-_FLAT_STEPS - 1 :]
+            is_flat = recent[0] - point.loss < _FLAT_GAIN * goal.tolerance * point.loss
+            if goal.is_last and len(recent) > _FLAT_STEPS and is_flat:
+                stop = Stop.FLAT
+                break
         self.logs = point.logs
         return point, stop
 
@@ -92,35 +104,17 @@ class Descent:
             after = self.objective.at(_stepped(point.logs, share * step), data)
             if _is_lower(after, point.loss - _ARMIJO * share * expected):
                 return after, share
-            if not trial and (
-                found := self._corrected(point, step, after, expected, inverse, data)
-            ):
-                return found, share
+            if not trial and np.isfinite(after.loss):
+                # A second-order correction, since tight spreads make a narrow and curved valley.
+                surprise = after.vols - point.vols - inverse.linearisation.moves(step)
+                bent = self.objective.at(
+                    _stepped(point.logs, step + inverse.undoing(surprise)), data
+                )
+                if _is_lower(bent, point.loss - _ARMIJO * expected):
+                    return bent, share
             parabola = 0.5 * share * expected / (after.loss - point.loss + share * expected)
             share *= min(parabola, 0.5) if parabola > 0.1 else 0.1
         return None, share
-
-    def _corrected(
-        self,
-        point: Point,
-        step: Coefficients,
-        after: Point,
-        expected: float,
-        inverse: Preconditioner,
-        data: Data,
-    ) -> Point | None:
-        """The step, bent so that prices move as they should. Tight spreads make a curved valley."""
-        wanted = point.vols + inverse.linearisation.moves(step)
-        for _ in range(_MOST_CORRECTIONS):
-            if not np.isfinite(after.loss):
-                break
-            step, last = step + inverse.undoing(after.vols - wanted), after.loss
-            after = self.objective.at(_stepped(point.logs, step), data)
-            if _is_lower(after, point.loss - _ARMIJO * expected):
-                return after
-            if after.loss - point.loss > 0.5 * (last - point.loss):
-                break
-        return None
 
 
 def _is_lower(point: Point, loss: float) -> bool:

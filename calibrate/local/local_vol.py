@@ -9,6 +9,7 @@ from calibrate.fitting.defaults import Unstated
 from calibrate.fitting.evidence import Evidence
 from calibrate.fitting.loop import Stop
 from calibrate.fitting.parametric import Options
+from calibrate.fitting.verdict import MESSAGES
 from calibrate.local import stages
 from calibrate.local.response import LocalSetup, table_of
 from calibrate.quotes.options import flag
@@ -18,8 +19,7 @@ from diffprice.models.local import LocalVol
 
 _TOLERANCE, _MOST_STEPS = 1e-7, 500
 _REMEDY = "Leave out the quotes furthest from the money."
-_MESSAGES = {
-    Stop.CONVERGED: "Converged: no step would lower the loss further.",
+_MESSAGES = MESSAGES | {
     Stop.STEP_LIMIT: f"Stopped at the step limit. Raise {flag('max_steps')}.",
     Stop.STUCK: f"Stopped: no step lowered the loss. {_REMEDY}",
     Stop.NOT_FINITE: f"Stopped: the loss was not finite. {_REMEDY}",
@@ -47,7 +47,7 @@ def fit_local_vol(surface: Surface, options: Options, on_stage: Callable[[str], 
         model=LocalVol(table_of(objective.mesh, objective.basis, found.logs, surface.market)),
         surface=surface,
         residuals=objective.order.restored(found.vols) - surface.implied_vol,
-        converged=found.stop == Stop.CONVERGED,
+        converged=found.stop in (Stop.CONVERGED, Stop.FLAT),
         message=_MESSAGES[found.stop],
         loss_history=np.array(found.history),
         standard_errors={"shift": 0.0},

@@ -14,6 +14,7 @@ the solver for each knot. The gradient stays exact, so none of this moves the op
 """
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ _Blocks = Float[np.ndarray, "expiries knots knots"]
 _Responses = Float[np.ndarray, "expiries knots nodes"]
 
 _TINY = 1e-60
+# Of the table's nodes, every second one is enough here.
+_STRIDE = 2
 # Where prices are only rounding, a step's variance stays within this factor of the table's.
 _MOST_DEPARTURE = 30.0
 # The projection is by relative errors, down to this share of the price at the money, or the least
@@ -51,8 +54,8 @@ class Linearisation(NamedTuple):
     def of(cls, objective: Objective, point: Point, targets: Targets) -> "Linearisation":
         """From the time values there."""
         mesh, order = objective.mesh, objective.order
-        nodes, lasts = mesh.nodes(), np.searchsorted(mesh.ends, order.times)
-        values = np.maximum(point.time_values[: lasts[-1] + 1], 0.0) + _TINY
+        nodes, lasts = mesh.nodes()[::_STRIDE], np.searchsorted(mesh.ends, order.times)
+        values = np.maximum(point.time_values[: lasts[-1] + 1, ::_STRIDE], 0.0) + _TINY
         own, inherited = _responses(objective, point.logs, values, lasts)
         values = values[lasts]
 
@@ -131,9 +134,9 @@ def _responses(
 ) -> tuple[_Responses, _Responses]:
     """Of each expiry's time values: to its own coefficients, and to those of the one before."""
     mesh, (expiries, knots) = objective.mesh, logs.shape
-    strikes, expiry_of = np.exp(mesh.nodes()), mesh.row_expiries()[: len(values)]
+    strikes, expiry_of = np.exp(mesh.nodes()[::_STRIDE]), mesh.row_expiries()[: len(values)]
     gaps = np.pad(np.diff(strikes), 1, mode="edge")
-    shares = objective.basis * np.exp(logs)[..., None]
+    shares = objective.basis[..., ::_STRIDE] * np.exp(logs)[..., None]
     variances = shares.sum(axis=1)
     shares /= variances[:, None]
 
@@ -172,3 +175,32 @@ def _roughness_blocks(objective: Objective, transfers: _Blocks) -> np.ndarray:
     third = change[2:] * later[:-1]
     blocks = first - later[:-1].mT @ second, second - later[1:].mT @ third, third
     return np.concatenate([*blocks, np.zeros((count, knots, knots))], axis=1)
+
+
+def conjugate_gradients(
+    matrix: Callable[[Coefficients], Coefficients],
+    inverse: Preconditioner,
+    side: Coefficients,
+    tolerance: float,
+    most: int,
+) -> tuple[Coefficients, bool]:
+    """A solution, and whether it met the tolerance. It stops short if the matrix is indefinite.
+
+    SciPy's measures the plain residual, which here is mostly that of the stiffest directions.
+    """
+    found, residual = np.zeros(side.shape), side
+    direction = inverse(residual)
+    size = first = np.vdot(residual, direction)
+    for count in range(most):
+        product = matrix(direction)
+        if not (curvature := np.vdot(direction, product)) > 0:
+            return found if count else direction, False
+        found, residual = (
+            found + size / curvature * direction,
+            residual - size / curvature * product,
+        )
+        scaled, last = inverse(residual), size
+        if (size := np.vdot(residual, scaled)) < tolerance**2 * first:
+            return found, True
+        direction = scaled + size / last * direction
+    return found, False

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from calibrate.fitting.coordinates import Coordinates
 from calibrate.local.mesh import FURTHEST, Coefficients, Mesh, distances
 from calibrate.local.objective import Objective, total_loss
-from calibrate.local.preconditioner import Linearisation, Preconditioner
+from calibrate.local.preconditioner import Linearisation, Preconditioner, conjugate_gradients
 from calibrate.local.stages import MISFIT
 from calibrate.local.targets import Order, Targets
 from calibrate.surface import Surface
@@ -30,6 +30,9 @@ from diffprice.numerics.autodiff import without_curvature, without_slope
 
 # Of the solve, relative to its right side.
 _TOLERANCE, _MOST_ITERATIONS = 1e-3, 300
+# Added to the Hessian's diagonal, until it is positive definite. A fit that ended in a flat valley
+# needs the larger ones, which are still a thousandth of what one quote adds.
+_DAMPINGS = 1e-8, 1e-2, 1.0
 
 
 class LocalSetup(NamedTuple):
@@ -77,6 +80,7 @@ class LocalResponse:
         self._targets = Targets.of(surface, self._order.places)
         self._counted = setup.counted[self._order.places]
         self._data = self._objective.data(self._targets, self._counted, MISFIT)
+        self._factored: dict[float, Preconditioner] = {}
 
     def table(self) -> VolTable:
         """At the optimum."""
@@ -115,36 +119,30 @@ class LocalResponse:
         """The inverse of the loss's Hessian, times this."""
         if not side.any() or not np.isfinite(side).all():
             return side * (0.0 if np.isfinite(side).all() else np.nan)
-        return _conjugate_gradients(self._hessian, self._preconditioner, side)
+        for damping in _DAMPINGS:
+            hessian = functools.partial(self._hessian, damping)
+            found, met = conjugate_gradients(
+                hessian, self._preconditioner(damping), side, _TOLERANCE, _MOST_ITERATIONS
+            )
+            if met:
+                return found
+        raise ValueError(
+            "The fit's optimum is too flat to differentiate. Fit again with wider spreads."
+        )
 
-    def _hessian(self, direction: Coefficients) -> Coefficients:
-        return self._objective.second_derivatives(self._logs, self._data, direction)[0]
+    def _hessian(self, damping: float, direction: Coefficients) -> Coefficients:
+        own = self._objective.second_derivatives(self._logs, self._data, direction)[0]
+        return own + damping * direction
 
-    @functools.cached_property
-    def _preconditioner(self) -> Preconditioner:
-        objective, point = self._objective, self._objective.at(self._logs, self._data)
-        weights = self._counted * MISFIT.weights(point.vols, self._targets)
-        diagonal = np.maximum(-point.restoring, 0.0) + 1e-8
-        diagonal += objective.roughness.curvature_outside(self._logs)
-        return Linearisation.of(objective, point, self._targets).factored(weights, diagonal)
-
-
-def _conjugate_gradients(matrix: Any, inverse: Preconditioner, side: Coefficients) -> Coefficients:
-    """SciPy's stops by the plain residual, which here is mostly that of the stiffest directions."""
-    found, residual = np.zeros(side.shape), side
-    direction = scaled = inverse(residual)
-    size = first = np.vdot(residual, scaled)
-    for _ in range(_MOST_ITERATIONS):
-        product = matrix(direction)
-        share = size / np.vdot(direction, product)
-        found, residual = found + share * direction, residual - share * product
-        scaled, last = inverse(residual), size
-        if (size := np.vdot(residual, scaled)) < _TOLERANCE**2 * first:
-            return found
-        direction = scaled + size / last * direction
-    raise ValueError(
-        "The fit's optimum is too flat to differentiate. Fit again with a smaller `tolerance`."
-    )
+    def _preconditioner(self, damping: float) -> Preconditioner:
+        if damping not in self._factored:
+            objective, point = self._objective, self._objective.at(self._logs, self._data)
+            weights = self._counted * MISFIT.weights(point.vols, self._targets)
+            diagonal = np.maximum(-point.restoring, 0.0) + damping
+            diagonal += objective.roughness.curvature_outside(self._logs)
+            linear = Linearisation.of(objective, point, self._targets)
+            self._factored[damping] = linear.factored(weights, diagonal)
+        return self._factored[damping]
 
 
 _gradient = jax.jit(jax.grad(lambda logs, data: total_loss(logs, data)[0]))

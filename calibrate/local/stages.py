@@ -24,7 +24,9 @@ _PULL = Misfit(force=0.0, softness=1.0)
 # Earlier stages widen each spread to a share of its volatility. The first two know of no arbitrage.
 _BEFORE = ((0.3, _PULL), (0.03, _PULL))
 _AFTER = ((0.003, _PULL), (0.0, Misfit(force=5.0, softness=0.2)))
-_EARLY_TOLERANCE, _EARLY_STEPS = 0.03, 10
+_EARLY_TOLERANCE, _EARLY_STEPS = 0.1, 10
+# The last stage goes this far before its misses are counted.
+_TRIAL_TOLERANCE, _TRIAL_STEPS = 1e-3, 60
 # Knots and the weight of the roughness. Each is tried if the one before misses too many quotes.
 _DETAIL = ((32, 1.0), (64, 0.1), (96, 0.01))
 # That is more than this share of the quotes with a spread, or any without one. More detail must
@@ -64,26 +66,28 @@ def solve(
     errors = abs(rough - targets.middle) / targets.widened(0.01).half_spread()
     counted &= ~with_arbitrage(strict, order, np.where(counted, np.nan_to_num(errors), np.inf))
 
-    def finished(descent: Descent) -> tuple[Solution, _Flags]:
+    def missed_by(descent: Descent) -> _Flags:
         _early(descent, targets, counted, _AFTER)
-        point, stop = descent.run(Goal(targets, counted, MISFIT, tolerance, most_steps))
-        found = Solution(descent.objective, point.logs, point.vols, counted, stop, descent.history)
-        return found, counted & ~is_met(surface, order.restored(point.vols))[order.places]
+        point = descent.run(
+            Goal(targets, counted, MISFIT, _TRIAL_TOLERANCE, min(most_steps, _TRIAL_STEPS))
+        )[0]
+        return counted & ~is_met(surface, order.restored(point.vols))[order.places]
 
     on_stage("Fitting the local volatility inside the spreads")
-    best, missed = finished(descent)
+    missed = missed_by(descent)
     for knots, smoothing in _DETAIL[1:]:
         enough = missed.mean() <= _MOST_MISSED and not (missed & ~spread).any()
-        if enough or best.stop != Stop.CONVERGED or knots * len(order.times) > _MOST_COEFFICIENTS:
+        if enough or knots * len(order.times) > _MOST_COEFFICIENTS:
             break
         on_stage(f"Fitting it with {knots} knots, as {missed.sum()} quotes were missed")
-        mesh, last = Mesh.of(targets, order, knots, smoothing), best.objective.mesh
-        start = np.array([np.interp(mesh.knots, last.knots, row) for row in best.logs])
-        found, left = finished(Descent(Objective(mesh, order), start))
-        if found.stop != Stop.CONVERGED or left.sum() > (1 - _LEAST_GAIN) * missed.sum():
+        mesh, last = Mesh.of(targets, order, knots, smoothing), descent.objective.mesh
+        start = np.array([np.interp(mesh.knots, last.knots, row) for row in descent.logs])
+        left = missed_by(finer := Descent(Objective(mesh, order), start))
+        if left.sum() > (1 - _LEAST_GAIN) * missed.sum():
             break
-        best, missed = found, left
-    return best
+        descent, missed = finer, left
+    point, stop = descent.run(Goal(targets, counted, MISFIT, tolerance, most_steps, is_last=True))
+    return Solution(descent.objective, point.logs, point.vols, counted, stop, descent.history)
 
 
 def _early(
