@@ -10,13 +10,14 @@ from jaxtyping import Array, Float
 from diffprice.books import rates
 from diffprice.books.problem import Problem
 from diffprice.contracts.base import Contract
-from diffprice.engines.base import Engine, Status
+from diffprice.engines.base import Engine, Part, Status
 from diffprice.fields import with_fields
 from diffprice.market import Market
 from diffprice.models.base import Model
 from diffprice.models.capabilities.tabulated import is_table
 from diffprice.pricing import pose, raise_on_failure, solve
 from diffprice.programs.program import Program
+from diffprice.programs.streams import side_by_side, stream_count
 
 
 def model_gradient(
@@ -34,7 +35,7 @@ def model_gradient(
     if rates.is_plain(market) and not any(market.field_shapes().values()):
         problem = problem._replace(market=rates.as_curves(problem.market, {"rate", "dividend"}))
     while True:
-        gradient, status = _gradient(problem.with_host_work(), quantities)
+        gradient, status = _in_one_pass(problem, quantities)
         missed = engine is None and np.any(np.asarray(status) == Status.TOLERANCE_NOT_MET.value)
         if not missed or (finer := problem.engine.refined(*problem[:3])) is None:
             raise_on_failure(status, problem)
@@ -42,14 +43,56 @@ def model_gradient(
         problem = problem._replace(engine=finer)
 
 
+def _in_one_pass(problem: Problem, quantities: np.ndarray) -> tuple[Any, Array]:
+    """With a part on each core, if the engine can divide its work on these options."""
+    contract, engine = problem.contract, problem.engine
+    count = min(engine.blocks(*problem[:3]).parts, stream_count())
+    if count < 2 or contract.maturity.ndim or not engine.shares_work(contract):
+        return _gradient(problem.with_host_work(), quantities)
+    calls = [(problem, np.array(index)) for index in range(count)]
+    joined = jax.tree.map(lambda *x: np.concatenate(x), *side_by_side(_part, calls, count=count))
+    slopes, status = _to_estimates(problem, joined, quantities)
+    calls = [
+        (*call, own) for call, own in zip(calls, np.split(np.asarray(slopes), count), strict=True)
+    ]
+    return jax.tree.map(
+        lambda *x: sum(x), *side_by_side(_part_gradient, calls, count=count)
+    ), status
+
+
 @Program
 def _gradient(problem: Problem, quantities: Array) -> tuple[Any, Array]:
-    def value(model: Model) -> tuple[Array, Array]:
-        model = jax.tree.map(_mostly_held, model, is_leaf=is_table)
-        result = solve(problem._replace(model=model))
-        return jnp.sum(quantities * result.value), result.status
+    return jax.grad(lambda x: _value(_under(problem, x), quantities), has_aux=True)(problem.model)
 
-    return jax.grad(value, has_aux=True)(problem.model)
+
+@Program
+def _part(problem: Problem, index: Array, *, count: int) -> Part:
+    return problem.part(index, count)
+
+
+@Program
+def _to_estimates(problem: Problem, joined: Part, quantities: Array) -> tuple[Array, Array]:
+    def value(estimates: Array) -> tuple[Array, Array]:
+        return _value(problem._replace(prepared=joined._replace(estimates=estimates)), quantities)
+
+    return jax.grad(value, has_aux=True)(joined.estimates)
+
+
+@Program
+def _part_gradient(problem: Problem, index: Array, slopes: Array, *, count: int) -> Any:
+    def value(model: Model) -> Array:
+        return jnp.vdot(slopes, _under(problem, model).part(index, count).estimates)
+
+    return jax.grad(value)(problem.model)
+
+
+def _value(problem: Problem, quantities: Array) -> tuple[Array, Array]:
+    result = solve(problem)
+    return jnp.sum(quantities * result.value), result.status
+
+
+def _under(problem: Problem, model: Model) -> Problem:
+    return problem._replace(model=jax.tree.map(_mostly_held, model, is_leaf=is_table))
 
 
 def _mostly_held(node: Any) -> Any:

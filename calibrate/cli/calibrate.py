@@ -65,7 +65,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _as_object(fit: "Fit") -> dict[str, Any]:
+    from calibrate.report.summary import has_local_vol
+
     surface = fit.surface
+    # Any other model misses most quotes.
+    unmet = {"unmet": fit.unmet.to_dict("records")} if has_local_vol(fit) else {}
     return {
         "model": type(fit.model).__name__,
         "parameters": fit.parameters,
@@ -80,4 +84,5 @@ def _as_object(fit: "Fit") -> dict[str, Any]:
         "warnings": fit.warnings,
         "spot": fit.market.spot,
         "expiries": fit.by_expiry().reset_index().to_dict("records"),
+        **unmet,
     }

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from calibrate.fitting.defaults import Unstated
 from calibrate.fitting.evidence import Evidence
@@ -41,7 +42,9 @@ def fit_local_vol(surface: Surface, options: Options, on_stage: Callable[[str], 
     most_steps = _MOST_STEPS if options.max_steps is None else options.max_steps
     check_domain(tolerance, POSITIVE, "tolerance")
     check_count(most_steps, "max_steps", 1, 10**6)
-    found = stages.solve(surface, tolerance, most_steps, on_stage)
+    # The matrices are small, and BLAS threads that spin take the solver's core.
+    with threadpool_limits(1, "blas"):
+        found = stages.solve(surface, tolerance, most_steps, on_stage)
     objective = found.objective
     fit = Evidence(
         model=LocalVol(table_of(objective.mesh, objective.basis, found.logs, surface.market)),

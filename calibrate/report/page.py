@@ -74,7 +74,7 @@ def render(fit: Evidence) -> str:
             _dropped(fit)
             + (
                 "<h2>Quotes that the model misses</h2>" + _unmet(fit)
-                if "local_vol" in drawn
+                if summary.has_local_vol(fit)
                 else ""
             )
             + "<h2>Assumptions</h2>"

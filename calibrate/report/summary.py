@@ -95,6 +95,11 @@ def has_parameters(fit: Evidence) -> bool:
     return not isinstance(fit.setup, LocalSetup)
 
 
+def has_local_vol(fit: Evidence) -> bool:
+    """Whether the model is meant to meet every quote."""
+    return isinstance(fit.setup, LocalSetup | LeverageSetup)
+
+
 def unmet_table(fit: Evidence) -> pd.DataFrame:
     """The quotes that are missed, the worst first, with errors in vol points."""
     unmet = fit.unmet.sort_values("residual", key=np.abs, ascending=False)

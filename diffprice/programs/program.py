@@ -70,9 +70,14 @@ class Program(Generic[_Result]):
         leaves, structure = jax.tree.flatten(data)
         if not is_eager(leaves, (structure, *static.values())):
             return self._jitted(*data, **static)
-        key = structure, *map(_form, leaves), *static.items()
-        bound = self.loaded(key) or self.load(key, self._options, *data, **static)
+        bound = self.bound(*data, **static)
         return bound.structure.unflatten(bound(*data))
+
+    def bound(self, *data: Any, **static: Any) -> Bound:
+        """The executable for an eager call on these."""
+        leaves, structure = jax.tree.flatten(data)
+        key = structure, *map(_form, leaves), *static.items()
+        return self.loaded(key) or self.load(key, self._options, *data, **static)
 
     def loaded(self, key: Hashable) -> Bound | None:
         """What `load` gave for this key, if it is in memory and JAX's settings are the same."""

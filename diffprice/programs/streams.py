@@ -10,7 +10,7 @@ import numpy as np
 from jaxlib import xla_client
 
 from diffprice.programs import disk
-from diffprice.programs.program import Bound
+from diffprice.programs.program import Bound, Program
 
 # One thread prepares every call, and cannot keep more streams than this busy.
 _MOST_STREAMS = 8
@@ -28,6 +28,12 @@ def in_streams(program: Bound, calls: Iterable[tuple[Any, ...]]) -> Iterator[lis
             yield [np.asarray(leaf) for leaf in running.popleft()]
     for leaves in running:
         yield [np.asarray(leaf) for leaf in leaves]
+
+
+def side_by_side(program: Program[Any], calls: list[tuple[Any, ...]], **static: Any) -> list[Any]:
+    """The results of eager calls on data of one form."""
+    bound = program.bound(*calls[0], **static)
+    return [bound.structure.unflatten(leaves) for leaves in in_streams(bound, calls)]
 
 
 @functools.cache
