@@ -22,22 +22,40 @@ _ENDS = np.array([[0.0, 1e9], [1.0, 0.0]])
 
 
 def with_arbitrage(
-    targets: Targets, order: Order, suspicion: _Column
+    targets: Targets, order: Order, suspicion: _Column, of_expiry: _Column
 ) -> Bool[np.ndarray, " quotes"]:
-    """Quotes without which the rest hold none. Of each conflict, the most suspect one goes."""
+    """Quotes without which the rest hold none. Of each conflict, the most suspect one goes.
+
+    Conflicts within an expiry come first. Between two, the suspicion `of_expiry` counts too.
+    """
     count, roots = len(suspicion), np.sqrt(order.times[order.expiry])
     strikes = np.append(np.exp(targets.logs), _ENDS[0])
     bids, asks = (_call(targets.logs, vols * roots) for vols in (targets.low, targets.high))
-    asks, suspicion = np.append(asks, _ENDS[1]), np.append(suspicion, [-1.0, -1.0])
     expiries, removed = np.split(np.arange(count), order.firsts[1:]), np.zeros(count, bool)
-    while len(found := _conflicts(strikes, bids, asks, [x[~removed[x]] for x in expiries])):
-        blamed = found[np.arange(len(found)), suspicion[found].argmax(axis=1)]
-        chosen = set()
-        for place in np.argsort(-suspicion[blamed]):
-            if chosen.isdisjoint(found[place]):
-                chosen.add(blamed[place])
-        removed[list(chosen)] = True
+
+    def conflicts(groups: list[list[np.ndarray]]) -> Int[np.ndarray, "conflicts 3"]:
+        prices = strikes, bids, np.append(asks, _ENDS[1])
+        return np.concatenate(
+            [_conflicts(*prices, [x[~removed[x]] for x in own]) for own in groups]
+        )
+
+    if len(conflicts([expiries])):
+        for groups, scores in (
+            ([[x] for x in expiries], suspicion),
+            ([expiries], suspicion + of_expiry),
+        ):
+            while len(found := conflicts(groups)):
+                removed[_blamed(found, np.append(scores, [-1.0, -1.0]))] = True
     return removed
+
+
+def _blamed(conflicts: Int[np.ndarray, "conflicts 3"], suspicion: np.ndarray) -> list[int]:
+    """The most suspect quote of each conflict that a more suspect one does not end."""
+    worst, chosen = conflicts[np.arange(len(conflicts)), suspicion[conflicts].argmax(axis=1)], set()
+    for place in np.argsort(-suspicion[worst]):
+        if chosen.isdisjoint(conflicts[place]):
+            chosen.add(worst[place])
+    return list(chosen)
 
 
 def _call(logs: _Column, deviations: _Column) -> _Column:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.ndimage import median_filter
 
 from calibrate.fitting.loop import Stop
 from calibrate.fitting.spreads import has_spread, is_met
@@ -13,6 +14,7 @@ from calibrate.local.descent import Descent, Goal
 from calibrate.local.mesh import FURTHEST, Coefficients, Mesh, distances
 from calibrate.local.objective import Objective
 from calibrate.local.targets import Misfit, Order, Targets
+from calibrate.quotes.cleaning.moneyness import at_the_money_vols
 from calibrate.surface import Surface
 
 _Flags = Bool[np.ndarray, " quotes"]
@@ -34,6 +36,9 @@ _DETAIL = ((32, 1.0), (64, 0.1), (96, 0.01))
 _MOST_MISSED, _LEAST_GAIN, _MOST_COEFFICIENTS = 0.007, 0.1, 8000
 # Quotes without a spread hold arbitrage if their rounding does not explain it.
 _ROUNDING = 5e-5
+# A quote is suspect by its error in this share of its volatility, or in its half spread if that is
+# more. An expiry's own departure from its neighbours counts this many times.
+_UNIT, _EXPIRY_WEIGHT = 0.01, 3.0
 
 
 class Solution(NamedTuple):
@@ -63,8 +68,10 @@ def solve(
         low=np.where(spread, targets.low, targets.middle - _ROUNDING),
         high=np.where(spread, targets.high, targets.middle + _ROUNDING),
     )
-    errors = abs(rough - targets.middle) / targets.widened(0.01).half_spread()
-    counted &= ~with_arbitrage(strict, order, np.where(counted, np.nan_to_num(errors), np.inf))
+    errors = abs(rough - targets.middle) / targets.widened(_UNIT).half_spread()
+    counted &= ~with_arbitrage(
+        strict, order, np.where(counted, np.nan_to_num(errors), np.inf), _oddness(targets, order)
+    )
 
     def missed_by(descent: Descent) -> _Flags:
         _early(descent, targets, counted, _AFTER)
@@ -99,6 +106,14 @@ def _early(
         for share, misfit in stages
     )
     return [descent.run(goal)[0] for goal in goals][-1].vols
+
+
+def _oddness(targets: Targets, order: Order) -> Float[np.ndarray, " quotes"]:
+    """How far each quote's expiry lies from the median of five around it, at the money."""
+    maturity = order.times[order.expiry]
+    levels = np.log(at_the_money_vols(targets.logs, maturity, targets.middle))[order.firsts]
+    departures = abs(levels - median_filter(levels, 5, mode="mirror"))
+    return _EXPIRY_WEIGHT / _UNIT * departures[order.expiry]
 
 
 def _first_guess(mesh: Mesh, targets: Targets, order: Order) -> Coefficients:

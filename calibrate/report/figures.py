@@ -11,7 +11,7 @@ from calibrate.fitting.money import Moneyness
 from calibrate.quotes.notation.dates import DAYS_PER_YEAR
 from calibrate.report.style import HALF, MARKET_COLOUR, MODEL_COLOUR, days_axis, single, tidy
 from calibrate.report.summary import expiry_labels, has_parameters
-from calibrate.report.surfaces import surface_figures
+from calibrate.report.surfaces import same_law, surface_figures
 from diffprice.laws import density_or_nan
 
 _SPREAD, _WIDTH = "#a9c1d9", 11.0
@@ -133,7 +133,7 @@ def density(fit: Evidence) -> Figure:
         deviation * np.linspace(-4, 2.5, _DENSITY_POINTS)[None]
     )
     # A point that fails is a gap in the line, and not an error.
-    heights = density_or_nan(strike, maturity, fit.model, fit.market)
+    heights = density_or_nan(strike, maturity, same_law(fit), fit.market)
     figure, axes = single("underlying at expiry", "density")
     for time, x, y in zip(times, strike, heights, strict=False):
         axes.plot(x, y, label=f"{time * DAYS_PER_YEAR:.4g} days")

@@ -1,5 +1,7 @@
 """The figures of a local volatility or a leverage, over maturity and distance from the money."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -51,6 +53,14 @@ def surface_figures(fit: Evidence) -> dict[str, Figure]:
             edges, np.asarray(fit.model.leverage(levels, times)), "leverage"
         )
     return found
+
+
+def same_law(fit: Evidence) -> Any:
+    """The model, or the local volatility that has its prices and is far quicker."""
+    setup = fit.setup
+    return (
+        LocalVol(setup.local.table(fit.market)) if isinstance(setup, LeverageSetup) else fit.model
+    )
 
 
 def _panel(days: np.ndarray) -> tuple[Figure, Axes]:

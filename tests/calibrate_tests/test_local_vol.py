@@ -93,6 +93,14 @@ def test_arbitrage_is_listed_and_bends_no_neighbour():
     assert abs(fit.residuals + change).max() < 5e-4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("time", "factor"), [(0.25, 1.1), (0.26, 0.9)])
+def test_an_expiry_with_calendar_arbitrage_takes_the_blame(time, factor):
+    change = (time == TIMES) * (factor - 1) * clean().implied_vol
+    fit = cal.fit(dp.LocalVol, moved(clean(), change))
+    assert set(fit.unmet["maturity"]) == {time} and abs(fit.residuals[time != TIMES]).max() < 5e-4
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_the_hull_finds_arbitrage_where_a_linear_program_does(seed):
     generator, ratios = np.random.default_rng(seed), np.linspace(0.8, 1.2, 7)
@@ -102,7 +110,7 @@ def test_the_hull_finds_arbitrage_where_a_linear_program_does(seed):
         np.tile(ratios, 2), times, vols, dp.Market(1.0), bid_vol=vols - 0.002, ask_vol=vols + 0.002
     )
     order = Order.of(surface)
-    removed = with_arbitrage(Targets.of(surface, order.places), order, abs(vols - 0.2))
+    removed = with_arbitrage(Targets.of(surface, order.places), order, abs(vols - 0.2), 0 * vols)
     calls = dp.European(surface.strike, times)
     bids, asks = (dp.price(calls, dp.BlackScholes(vols + x), dp.Market(1.0)) for x in (-2e-3, 2e-3))
 
@@ -155,7 +163,7 @@ class TestRisk:
         assert_allclose(jax.jvp(vol, (0.0, 100.0), (1.0, 0.0))[1], expected[0], 0.02)
 
     def test_a_worst_of_has_risk_to_each_assets_quotes(self):
-        fit, engine = noisy(), dp.MonteCarlo(0, 2**13, 16)
+        fit, engine = noisy(), dp.MonteCarlo(0, 2**13, 8)
         both = cal.JointFit([fit, fit], [[1.0, 0.6], [0.6, 1.0]])
         option = dp.Rainbow(100.0, 1.0, False, best=False)
 
