@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, Numbers
@@ -39,7 +38,7 @@ class StochasticLocalVol(TabulatedModel):
     theta: Numbers = parameter(NON_NEGATIVE, role="long_variance")
     sigma: Numbers = parameter(NON_NEGATIVE, typical=(0.2, 2.5))
     rho: Numbers = parameter(CORRELATION, typical=(-0.9, 0.3))
-    leverage: Callable[[Array, Array], ArrayLike] = eqx.field()
+    leverage: Callable[[Array, Array], ArrayLike]  # pyright: ignore[reportGeneralTypeIssues]
 
     def __post_init__(self) -> None:
         object.__setattr__(
