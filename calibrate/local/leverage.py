@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+import diffprice as dp
 from calibrate.fitting.coordinates import Coordinates
 from calibrate.fitting.evidence import Evidence
 from calibrate.fitting.implicit import ParametricSetup
-from calibrate.fitting.losses import residuals
+from calibrate.fitting.money import Moneyness
 from calibrate.fitting.parametric import Options, fit_parameters
 from calibrate.local.local_vol import fit_local_vol
 from calibrate.local.response import LocalResponse, LocalSetup
@@ -29,6 +30,8 @@ from diffprice.programs.program import Program
 _BEYOND = 1.5
 # Each of the local volatility's rows is cut into three steps, or two if it has more than this.
 _FEW_ROWS = 128
+# As a volatility.
+_MOST_DOUBT = 0.0015
 
 
 class LeverageSetup(NamedTuple):
@@ -77,7 +80,7 @@ def fit_leverage(
     on_stage("Calibrating the leverage")
     setup = LeverageSetup(local.setup, heston.model, heston.setup, float(weight))  # pyright: ignore[reportArgumentType]
     mixed = jax.tree.map(np.asarray, _mixed(heston.model, local.model.vol, *setup.constants()))
-    errors = np.asarray(residuals(mixed, surface))
+    errors, doubt = _repriced(mixed, surface)
     failed = next((fit for fit in (heston, local) if not fit.converged), None)
     message = (
         local.message if failed is None else f"{type(failed.model).__name__}: {failed.message}"
@@ -86,6 +89,11 @@ def fit_leverage(
         message = f"The leverage could not be calibrated. Lower {flag('mixing')}."
     # The leverage makes up for Heston's misfit, so only what is said of its parameters holds.
     warnings = [x for x in heston.warnings if any(name in x.split() for name in heston.parameters)]
+    if doubt > _MOST_DOUBT:
+        warnings.append(
+            f"The leverage's grid may leave errors of {100 * doubt:.2g} vol points, which the "
+            f"residuals do not show. A lower {flag('mixing')} is easier to calibrate."
+        )
     return dataclasses.replace(
         heston,
         model=mixed,
@@ -98,6 +106,18 @@ def fit_leverage(
         warnings=(*warnings, *local.warnings),
         setup=setup,
     )
+
+
+def _repriced(model: StochasticLocalVol, surface: Surface) -> tuple[np.ndarray, float]:
+    """The residuals, and the grid's own error within two deviations, as a root mean square."""
+    options, market = surface.options(), surface.market
+    found = dp.evaluate(options, model, market, dp.ForwardPDE())
+    value, error = np.asarray(found.value), np.asarray(found.error)
+    vols, higher = (np.asarray(dp.implied_vol(x, options, market)) for x in (value, value + error))
+    distance = abs(Moneyness.of(surface).deviations())
+    # The gap to a grid half as fine is three times the error of a second-order method.
+    gaps = np.nan_to_num(higher - vols)[distance <= max(distance.min(), 2.0)] / 3
+    return vols - surface.implied_vol, float(np.sqrt(np.mean(gaps**2)))
 
 
 class LeverageResponse:

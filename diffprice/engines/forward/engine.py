@@ -32,7 +32,8 @@ from diffprice.models.capabilities.tabulated import REACH, TabulatedModel, durin
 _Struck = European | Digital | AssetOrNothing
 _Options = Float[Array, "*options"]
 
-_CAPACITIES = 64, 2048, 16384
+# Padding costs little beside the solve.
+_CAPACITIES = 2048, 16384
 _FINEST = 4
 # The second grid reaches this much further, which shows what is lost at the ends.
 _FURTHER = 1.25
