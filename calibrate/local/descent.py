@@ -89,11 +89,8 @@ class Descent:
             self._linearisation = Linearisation.of(self.objective, point, goal.targets)
             self._moved = 0.0
         weights = goal.counted * goal.misfit.weights(point.vols, goal.targets)
-        # Where the roughness holds a variance up, the logarithm's own curvature adds to its matrix.
-        diagonal = np.maximum(-point.restoring, 0.0)
-        diagonal += self.objective.roughness.curvature_outside(point.logs)
-        diagonal += self._damping * np.sqrt(self.objective.mesh.shares())[:, None]
-        return self._linearisation.factored(weights, diagonal)
+        damping = self._damping * np.sqrt(self.objective.mesh.shares())[:, None]
+        return self._linearisation.factored(point, weights, damping)
 
     def _search(
         self, point: Point, step: Coefficients, expected: float, inverse: Preconditioner, data: Data

@@ -126,6 +126,7 @@ class LeverageResponse:
     def __init__(self, setup: LeverageSetup, surface: Surface):
         self._setup, self._local = setup, LocalResponse(setup.local, surface)
         self._heston = setup.parametric.response(setup.heston, surface)
+        self._table = setup.local.table(surface.market)
 
     def tied(self, traced: Surface) -> StochasticLocalVol:
         parts = self._heston.tied(traced), self._local.tied(traced).vol
@@ -141,9 +142,7 @@ class LeverageResponse:
 
     def _to_parts(self, gradient: StochasticLocalVol) -> tuple[Heston, LocalVol]:
         setup = self._setup
-        heston, table = _pulled_back(
-            gradient, setup.heston, self._local.table(), *setup.constants()
-        )
+        heston, table = _pulled_back(gradient, setup.heston, self._table, *setup.constants())
         return heston, LocalVol(table)
 
 

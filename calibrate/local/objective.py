@@ -64,6 +64,10 @@ class Point(NamedTuple):
     prices_over_vegas: _Column
     time_values: Float[np.ndarray, "rows nodes"]
 
+    def log_curvature(self) -> Coefficients:
+        """What the logarithm adds to the Hessian's diagonal, where the roughness holds it up."""
+        return np.maximum(-self.restoring, 0.0)
+
 
 class Objective:
     """One surface's loss on one mesh. Its own arrays have no padding."""
@@ -100,12 +104,16 @@ class Objective:
         return Point(logs, float(loss), *by_knot, vols[:count], ratios[:count], values)  # pyright: ignore[reportCallIssue]
 
     def second_derivatives(
-        self, logs: Coefficients, data: Data, direction: Coefficients
+        self, logs: Coefficients, data: Data, direction: Coefficients, gauss_newton: bool = False
     ) -> tuple[Coefficients, Targets]:
-        """How the gradients to the coefficients and to the targets move along a direction."""
-        own, mixed = _second_derivatives(self.padded(logs), data, self.padded(direction))
+        """How the gradients to the coefficients and to the targets move along a direction.
+
+        Gauss-Newton's leave out the second derivatives of the quotes' volatilities.
+        """
+        logs, direction, expiries = self.padded(logs), self.padded(direction), len(logs)
+        own, mixed = _second_derivatives(logs, data, direction, np.array(float(gauss_newton)))
         count = len(self.order.places)
-        return np.asarray(own)[: len(logs)], Targets(*(np.asarray(x)[:count] for x in mixed))
+        return np.asarray(own)[:expiries], Targets(*(np.asarray(x)[:count] for x in mixed))
 
     def _repeated(self, column: Any) -> Any:
         return column[np.minimum(np.arange(self._quotes), len(column) - 1)]
@@ -131,11 +139,13 @@ def _at(logs: Coefficients, data: Data) -> tuple[Array, ...]:
 
 
 @functools.partial(Program, options=SMALL_STEPS)
-def _second_derivatives(logs: Coefficients, data: Data, direction: Coefficients) -> Any:
-    def gradients(logs: Coefficients) -> Any:
-        def loss(logs: Coefficients, targets: Targets) -> Array:
-            return total_loss(logs, data._replace(targets=targets))[0]
+def _second_derivatives(
+    logs: Coefficients, data: Data, direction: Coefficients, gauss_newton: Float[Array, ""]
+) -> Any:
+    def loss(logs: Coefficients, targets: Targets) -> Array:
+        total, (vols, *_) = total_loss(logs, data._replace(targets=targets))
+        # The volatilities' second derivatives enter times the misfit's slopes, which this cancels.
+        slopes = jax.grad(lambda x: data.counted @ data.misfit(x, data.targets))
+        return total - gauss_newton * slopes(jax.lax.stop_gradient(vols)) @ vols
 
-        return jax.grad(loss, (0, 1))(logs, data.targets)
-
-    return jax.jvp(gradients, (logs,), (direction,))[1]
+    return jax.jvp(lambda x: jax.grad(loss, (0, 1))(x, data.targets), (logs,), (direction,))[1]

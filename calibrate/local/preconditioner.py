@@ -85,8 +85,10 @@ class Linearisation(NamedTuple):
             z[expiry] += self.transfers[expiry] @ z[expiry - 1]
         return np.einsum("qk,qk->q", self.jacobian, z[self.objective.order.expiry])
 
-    def factored(self, weights: _Column, damping: Coefficients) -> "Preconditioner":
-        """With these weights on the quotes, and this added to the coefficients' diagonal."""
+    def factored(self, point: Point, weights: _Column, damping: Any) -> "Preconditioner":
+        """At a point, with these weights on the quotes and this added to the diagonal."""
+        outside = self.objective.roughness.curvature_outside(point.logs)
+        damping = damping + point.log_curvature() + outside
         blocks, (expiries, knots) = self.roughness.copy(), damping.shape
         rows = self.jacobian * np.sqrt(weights)[:, None]
         bounds = [*self.objective.order.firsts, len(rows)]
@@ -183,24 +185,24 @@ def conjugate_gradients(
     side: Coefficients,
     tolerance: float,
     most: int,
-) -> tuple[Coefficients, bool]:
-    """A solution, and whether it met the tolerance. It stops short if the matrix is indefinite.
+) -> Coefficients | None:
+    """The solution, or None if the matrix is indefinite or the tolerance is not met.
 
     SciPy's measures the plain residual, which here is mostly that of the stiffest directions.
     """
     found, residual = np.zeros(side.shape), side
     direction = inverse(residual)
     size = first = np.vdot(residual, direction)
-    for count in range(most):
+    for _ in range(most):
         product = matrix(direction)
         if not (curvature := np.vdot(direction, product)) > 0:
-            return found if count else direction, False
+            return None
         found, residual = (
             found + size / curvature * direction,
             residual - size / curvature * product,
         )
         scaled, last = inverse(residual), size
         if (size := np.vdot(residual, scaled)) < tolerance**2 * first:
-            return found, True
+            return found
         direction = scaled + size / last * direction
-    return found, False
+    return None

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from calibrate.fitting.coordinates import Coordinates
 from calibrate.local.mesh import FURTHEST, Coefficients, Mesh, distances
-from calibrate.local.objective import Objective, total_loss
+from calibrate.local.objective import Objective, Point, total_loss
 from calibrate.local.preconditioner import Linearisation, Preconditioner, conjugate_gradients
 from calibrate.local.stages import MISFIT
 from calibrate.local.targets import Order, Targets
@@ -30,9 +30,8 @@ from diffprice.numerics.autodiff import without_curvature, without_slope
 
 # Of the solve, relative to its right side.
 _TOLERANCE, _MOST_ITERATIONS = 1e-3, 300
-# Added to the Hessian's diagonal, until it is positive definite. A fit that ended in a flat valley
-# needs the larger ones, which are still a thousandth of what one quote adds.
-_DAMPINGS = 1e-8, 1e-2, 1.0
+# Of the preconditioner alone, so that it can be factored.
+_DAMPING = 1e-8
 
 
 class LocalSetup(NamedTuple):
@@ -80,13 +79,6 @@ class LocalResponse:
         self._targets = Targets.of(surface, self._order.places)
         self._counted = setup.counted[self._order.places]
         self._data = self._objective.data(self._targets, self._counted, MISFIT)
-        self._factored: dict[float, Preconditioner] = {}
-
-    def table(self) -> VolTable:
-        """At the optimum."""
-        return table_of(
-            self._objective.mesh, self._objective.basis, self._logs, self._surface.market
-        )
 
     def tied(self, traced: Surface) -> LocalVol:
         objective, targets = self._objective, Targets.of(traced, self._order.places)
@@ -119,30 +111,34 @@ class LocalResponse:
         """The inverse of the loss's Hessian, times this."""
         if not side.any() or not np.isfinite(side).all():
             return side * (0.0 if np.isfinite(side).all() else np.nan)
-        for damping in _DAMPINGS:
-            hessian = functools.partial(self._hessian, damping)
-            found, met = conjugate_gradients(
-                hessian, self._preconditioner(damping), side, _TOLERANCE, _MOST_ITERATIONS
-            )
-            if met:
+        for matrix in (self._hessian, self._gauss_newton):
+            found = conjugate_gradients(matrix, self._inverse, side, _TOLERANCE, _MOST_ITERATIONS)
+            if found is not None:
                 return found
         raise ValueError(
             "The fit's optimum is too flat to differentiate. Fit again with wider spreads."
         )
 
-    def _hessian(self, damping: float, direction: Coefficients) -> Coefficients:
-        own = self._objective.second_derivatives(self._logs, self._data, direction)[0]
-        return own + damping * direction
+    def _hessian(self, direction: Coefficients) -> Coefficients:
+        return self._objective.second_derivatives(self._logs, self._data, direction)[0]
 
-    def _preconditioner(self, damping: float) -> Preconditioner:
-        if damping not in self._factored:
-            objective, point = self._objective, self._objective.at(self._logs, self._data)
-            weights = self._counted * MISFIT.weights(point.vols, self._targets)
-            diagonal = np.maximum(-point.restoring, 0.0) + damping
-            diagonal += objective.roughness.curvature_outside(self._logs)
-            linear = Linearisation.of(objective, point, self._targets)
-            self._factored[damping] = linear.factored(weights, diagonal)
-        return self._factored[damping]
+    def _gauss_newton(self, direction: Coefficients) -> Coefficients:
+        """For a fit that ended in a flat valley, where the Hessian may be indefinite.
+
+        Damping the Hessian would shrink the risk. This still moves the model with its quotes.
+        """
+        own = self._objective.second_derivatives(self._logs, self._data, direction, True)[0]
+        return own + self._point.log_curvature() * direction
+
+    @functools.cached_property
+    def _point(self) -> Point:
+        return self._objective.at(self._logs, self._data)
+
+    @functools.cached_property
+    def _inverse(self) -> Preconditioner:
+        weights = self._counted * MISFIT.weights(self._point.vols, self._targets)
+        linear = Linearisation.of(self._objective, self._point, self._targets)
+        return linear.factored(self._point, weights, _DAMPING)
 
 
 _gradient = jax.jit(jax.grad(lambda logs, data: total_loss(logs, data)[0]))
