@@ -1,5 +1,6 @@
 """The risk of prices to a fit's quotes and spot, through the calibration."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from calibrate.fitting.setups import Response
 from calibrate.surface import Surface
 from diffprice.contracts.base import Contract
 from diffprice.engines.base import Engine
+from diffprice.engines.batching import Rows
 from diffprice.fields import POSITIVE, REAL, as_float64, check_domain, with_fields
 from diffprice.gradients import model_gradient
 from diffprice.market import Market
@@ -75,19 +77,12 @@ def each_option(
     engine: _Engine,
 ) -> Float[np.ndarray, "*options size"]:
     """A function of each option's gradient to the model."""
-    shape = pose(contract, model, market, engine).shape()
-    columns = {
-        name: np.broadcast_to(getattr(contract, name), shape + contract.own_shape(name))
-        for name, own in contract.field_shapes().items()
-        if own
-    }
-    found = np.empty((*shape, size))
-    for index in np.ndindex(shape):
-        option = with_fields(
-            contract, **{name: np.asarray(x[index]) for name, x in columns.items()}
-        )
-        found[index] = function(model_gradient(option, model, market, engine, np.ones(())))
-    return found
+    rows = Rows.of(contract)
+    found = [
+        function(model_gradient(rows.at(place)[0], model, market, engine, np.ones(())))
+        for place in range(math.prod(rows.shape))
+    ]
+    return np.reshape(found, (*rows.shape, size))
 
 
 def held(quantity: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "*options"]:

@@ -17,6 +17,7 @@ import calibrate as cal
 import diffprice as dp
 from calibrate.cli.main import main
 from calibrate.local.arbitrage import with_arbitrage
+from calibrate.local.response import LocalResponse
 from calibrate.local.targets import Order, Targets
 
 JUMPY = dp.Bates(0.03, 2.0, 0.05, 0.7, -0.7, 0.4, -0.1, 0.1)
@@ -135,6 +136,12 @@ class TestRisk:
         assert ((risk * (surface.maturity[None] == options.maturity[:, None])).sum(1) > 0.9).all()
         assert_allclose(fit.delta(options), black.delta, atol=2e-3)
         assert (fit.delta(options, sticky="model") < black.delta - 0.03).all()
+
+    def test_it_is_not_shrunk_where_the_hessian_is_indefinite(self, monkeypatch):
+        fit, option = noisy(), dp.European(STRIKES[41 + 16], TIMES[41 + 16])
+        exact = fit.quote_risk(option)
+        monkeypatch.setattr(LocalResponse, "_hessian", lambda _, direction: -direction)
+        assert 0 < abs(fit.quote_risk(option).sum() / exact.sum() - 1) < 0.005
 
     def test_it_agrees_with_bump_and_refit(self):
         fit, engine = noisy(), dp.PDE(200, 40, tolerance=1.0)
