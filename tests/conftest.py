@@ -11,11 +11,15 @@ import pytest
 
 # Most programs here run once, so compiling them is the cost. `XLA_FLAGS= pytest` optimises them.
 QUICK_COMPILING = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+SLOW_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops"
+QUICK_COMPILING.append(f"--xla_disable_hlo_passes={SLOW_PASSES}")
 if jax.__version_info__ < (0, 11):  # Later versions drop this flag, and an unknown one aborts.
     QUICK_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects that live on, which the collector would search again and again.
+gc.set_threshold(50_000, 20, 100)
 
 # The files that compile most go first, so that no process is left working alone at the end.
 SLOWEST = ("test_conformance", "test_scripted", "test_path_conformance", "test_docs", "test_fit")

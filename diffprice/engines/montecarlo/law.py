@@ -73,6 +73,12 @@ class Law(NamedTuple):
         """One period's law, from the log prices at its start and its row of `rows`."""
         if isinstance(row, Period):
             return row
+        return self._replace(rows=row)._stepped(start)
+
+    # A derivative meets this many times, and so traces and transforms it once.
+    @jax.jit
+    def _stepped(self, start: _Row) -> Period:
+        row: Any = self.rows
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def advance(state: tuple[_Row, _Row], step: Steps) -> tuple[tuple[_Row, _Row], None]:
