@@ -22,7 +22,7 @@ _TODAY, _DAYS = ql.Date(5, 1, 2024), ql.Actual365Fixed()
 _MARKET, _LEVELS = dp.Market(1.0), np.exp(0.01 * np.sinh(np.linspace(-6, 5, 331)))
 _PATHS, _STEPS = 200_000, 500
 # QuantLib's cells for the spot and the variance, and its most and least steps in a year.
-_GRIDS = (51, 51, 200, 30), (101, 101, 500, 50), (101, 101, 1000, 300), (101, 101, 2000, 1000)
+_GRIDS = (101, 101, 500, 50), (101, 101, 1000, 300), (101, 101, 2000, 1000)
 
 
 def in_forwards(chain: cal.Surface) -> cal.Surface:
@@ -60,14 +60,17 @@ def quantlib_leverage(
     return lambda levels, t: np.array([found.localVol(t, x, True) for x in levels]), seconds
 
 
+def counted(surface: cal.Surface) -> np.ndarray:
+    """Which quotes are from a month out and within two deviations, if the forward is 1."""
+    deviation = surface.implied_vol * np.sqrt(surface.maturity)
+    return (surface.maturity >= 1 / 12) & (abs(np.log(surface.strike)) < 2 * deviation)
+
+
 def error(fit: cal.Fit, leverage: _Leverage) -> float:
-    """In vol points RMS, from a month out and within two deviations."""
+    """In vol points RMS, on the quotes that are `counted`."""
     surface, generator = fit.surface, np.random.default_rng(0)
     v0, kappa, theta, sigma, rho = fit.parameters.values()
-    logs = np.log(surface.strike)
-    counted = (surface.maturity >= 1 / 12) & (
-        abs(logs) < 2 * surface.implied_vol * surface.maturity**0.5
-    )
+    judged = counted(surface)
     edges = np.union1d(
         np.linspace(0, 1, _STEPS + 1) ** 2 * surface.maturity.max(), surface.maturity
     )
@@ -81,11 +84,11 @@ def error(fit: cal.Fit, leverage: _Leverage) -> float:
         shock = rho / sigma * (after - v - kappa * (theta * dt - integral))
         shock += np.sqrt((1 - rho**2) * integral) * generator.normal(size=_PATHS)
         x, v = x + own * shock - 0.5 * own**2 * integral, after
-        if len(due := np.flatnonzero(counted & (surface.maturity == end))):
+        if len(due := np.flatnonzero(judged & (surface.maturity == end))):
             spots = np.exp(x) / np.exp(x).mean()
             prices[due] = [np.maximum(surface.strike[i] - spots, 0).mean() for i in due]
     puts = dp.European(surface.strike, surface.maturity, False)
-    gaps = (dp.implied_vol(prices, puts, _MARKET) - surface.implied_vol)[counted]
+    gaps = (dp.implied_vol(prices, puts, _MARKET) - surface.implied_vol)[judged]
     return 100 * float(np.sqrt(np.mean(np.nan_to_num(gaps, nan=0.1) ** 2)))
 
 
