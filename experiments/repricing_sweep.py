@@ -13,7 +13,7 @@ SAMPLED = 200
 
 
 def vega_shares(fit: cal.Fit) -> tuple[float, float]:
-    """Of quotes within two deviations: those with Black's vega to 2%, and with 90% of it at home."""
+    """The shares of quotes with Black's vega to 2%, and with 90% of it on their own expiry."""
     surface, market = fit.surface, fit.market
     logs = np.log(surface.strike / market.forward(surface.maturity))
     near = np.flatnonzero(abs(logs) < 2 * surface.implied_vol * np.sqrt(surface.maturity))

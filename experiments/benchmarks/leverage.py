@@ -22,7 +22,7 @@ _TODAY, _DAYS = ql.Date(5, 1, 2024), ql.Actual365Fixed()
 _MARKET, _LEVELS = dp.Market(1.0), np.exp(0.01 * np.sinh(np.linspace(-6, 5, 331)))
 _PATHS, _STEPS = 200_000, 500
 # QuantLib's cells for the spot and the variance, and its most and least steps in a year.
-_GRIDS = (101, 101, 500, 50), (101, 101, 1000, 300), (101, 101, 2000, 1000)
+_GRIDS = (51, 51, 200, 30), (101, 101, 500, 50), (201, 101, 1000, 100)
 
 
 def in_forwards(chain: cal.Surface) -> cal.Surface:
@@ -46,9 +46,8 @@ def quantlib_leverage(
     surface.enableExtrapolation()
     flat = ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, 0.0, _DAYS))
     process = ql.HestonProcess(flat, flat, ql.makeQuoteHandle(1.0), *fit.parameters.values())
-    # One corrector step and a low probability for the grid's edges were its best settings.
     settings = ql.HestonSLVFokkerPlanckFdmParams(
-        *(*grid, 2.0, 2, 1, 0.1, 1e-6, 10_000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9, 1e-5),
+        *(*grid, 2.0, 2, 2, 0.1, 1e-4, 10_000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9, 1e-5),
         ql.FdmHestonGreensFct.Gaussian,
         ql.FdmSquareRootFwdOp.Log,
         ql.FdmSchemeDesc.ModifiedCraigSneyd(),
