@@ -8,6 +8,7 @@ from calibrate.fitting.implicit import ParametricSetup
 from calibrate.local.leverage import LeverageSetup
 from calibrate.local.mesh import Mesh
 from calibrate.local.response import LocalSetup
+from calibrate.local.targets import Order
 from calibrate.surface import Surface
 from diffprice.fields import POSITIVE, REAL, Domain, check_count, check_domain, with_fields
 from diffprice.models.heston import Heston
@@ -27,7 +28,7 @@ def entries(model: Any, setup: LocalSetup | LeverageSetup) -> dict[str, Any]:
 
 def read_local_vol(content: dict[str, Any], surface: Surface) -> tuple[LocalVol, LocalSetup]:
     """The model, and what it minimised."""
-    stored, expiries = content["local_vol"], np.unique(surface.maturity)
+    stored, expiries = content["local_vol"], Order.of(surface).times
     check_count(stored["cells"], "cells", 8, 2**13)
     mesh = Mesh(
         _rising(stored, "expiries", POSITIVE),

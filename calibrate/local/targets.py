@@ -19,10 +19,13 @@ _AIM = 0.8 * NO_SPREAD
 _NARROWEST = 1e-4
 # In half spreads: beyond this, the pull to the middle stops growing.
 _HUBER_WIDTH = 2.0
+# Maturities within this share of each other are one expiry, as rounding or the time of a quote may
+# part them. That moves a volatility by about half this share of itself.
+_SAME_EXPIRY = 1e-4
 
 
 class Order(NamedTuple):
-    """A surface's quotes, sorted by maturity and strike."""
+    """A surface's quotes, sorted by expiry and strike."""
 
     places: Int[np.ndarray, " quotes"]
     """In the surface."""
@@ -33,11 +36,15 @@ class Order(NamedTuple):
     @classmethod
     def of(cls, surface: Surface) -> "Order":
         """Of one that is on the host."""
-        places = np.lexsort((surface.strike, surface.maturity))
-        times, firsts, expiry = np.unique(
-            surface.maturity[places], return_index=True, return_inverse=True
-        )
-        return cls(places, expiry, times, firsts)
+        times = []
+        for maturity in np.unique(surface.maturity)[::-1]:
+            if not times or maturity < (1 - _SAME_EXPIRY) * times[-1]:
+                times.append(maturity)
+        times = np.array(times[::-1])
+        expiry = np.searchsorted(times, surface.maturity)
+        places = np.lexsort((surface.strike, expiry))
+        firsts = np.searchsorted(expiry[places], np.arange(len(times)))
+        return cls(places, expiry[places], times, firsts)
 
     def restored(self, values: np.ndarray) -> np.ndarray:
         """From this order to the surface's."""

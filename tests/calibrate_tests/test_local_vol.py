@@ -69,6 +69,18 @@ def test_quotes_with_no_spread_give_back_a_known_local_volatility():
     assert_allclose(fit.model.vol(spots, times), np.tile(2 / spots**0.5, (3, 1)), 5e-3)
 
 
+@pytest.mark.parametrize("gap", [1e-15, 1e-6])
+def test_maturities_that_barely_differ_are_one_expiry(gap, tmp_path):
+    exact, shares = noisy(), np.random.default_rng(0).uniform(1 - gap, 1, len(TIMES))
+    fit = cal.fit(dp.LocalVol, dataclasses.replace(exact.surface, maturity=TIMES * shares))
+    assert fit.converged and fit.inside_spread == 1
+    assert_allclose(fit.residuals, exact.residuals, atol=1e-5)
+    vols = model_vols(fit, fit.surface.options())
+    assert_allclose(vols - fit.surface.implied_vol, fit.residuals, atol=1e-9 + gap)
+    fit.save(tmp_path / "fit.json")
+    assert_equal(model_vols(cal.load(tmp_path / "fit.json"), fit.surface.options()), vols)
+
+
 def test_there_is_no_arbitrage_between_or_beyond_the_quotes():
     fit, ratios = noisy(), np.exp(np.sinh(np.linspace(-6, 6, 401)) * 0.02)
     times = np.sort(np.append(np.geomspace(1e-3, 20, 35), [0.25, 0.2501, 0.255, 0.26]))[:, None]
