@@ -12,18 +12,19 @@ import calibrate as cal
 import diffprice as dp
 from experiments.benchmarks.inputs import chain_with_spreads
 
-ENGINE, MONEYNESS = dp.MonteCarlo(0, 2**18, 120), np.linspace(0.5, 1.2, 15)
+MONEYNESS = np.linspace(0.5, 1.2, 15)
 # The maps' rows, in months. A quote counts in the nearest.
 MONTHS = np.array([1, 2, 3, 6, 9, 12, 18, 24, 36])
 
 
-def trades(spot: float) -> dict[str, tuple[object, float]]:
-    """Each with its notional."""
+def trades(spot: float) -> dict[str, tuple[dp.Contract, dp.Engine, float]]:
+    """Each with its engine and notional. A cliquet's grid would need two more axes."""
     cliquet = dp.Cliquet(2.0, 8, local_floor=-0.05, local_cap=0.05, global_floor=0.0)
+    put = dp.Barrier(spot, 1.0, lower=0.8 * spot, dates=12, call=False)
     return {
-        "Autocallable": (dp.Autocallable(spot, 2.0, 8, 0.02), 1.0),
-        "Cliquet": (cliquet, 1.0),
-        "Down-and-out put": (dp.Barrier(spot, 1.0, lower=0.8 * spot, dates=12, call=False), spot),
+        "Autocallable": (dp.Autocallable(spot, 2.0, 8, 0.02), dp.PDE(), 1.0),
+        "Cliquet": (cliquet, dp.MonteCarlo(0, 2**18, 120), 1.0),
+        "Down-and-out put": (put, dp.PDE(), spot),
     }
 
 
@@ -58,10 +59,11 @@ def main() -> None:
 
     figure = Figure((12, 7.5), layout="constrained")
     panels = figure.subplots(3, len(fits), sharex=True, sharey=True)
-    for row, (name, (trade, notional)) in zip(panels, trades(surface.market.spot).items()):  # noqa: B905
-        prices = [dp.evaluate(trade, fit.model, fit.market, ENGINE) for fit in fits.values()]
+    book = trades(surface.market.spot)
+    for row, (name, (trade, engine, notional)) in zip(panels, book.items(), strict=True):
+        prices = [dp.evaluate(trade, fit.model, fit.market, engine) for fit in fits.values()]
         vegas = [
-            by_month(fit.vega_map(trade, ENGINE, quantity=100 / notional, moneyness=MONEYNESS))
+            by_month(fit.vega_map(trade, engine, quantity=100 / notional, moneyness=MONEYNESS))
             for fit in fits.values()
         ]
         limit, cells = np.quantile(np.abs(vegas), 0.995), []
@@ -69,7 +71,7 @@ def main() -> None:
             picture, value = draw(axes, vega, limit), 100 * price.value / notional
             axes.set_title(f"{model}: {value:.2f}%", fontsize=10)
             error = 100 * price.error / notional
-            cells.append(f"{value:.2f} ({error:.2f}), {vega.sum(axis=None):.1f}")
+            cells.append(f"{value:.2f} ({error:.3f}), {vega.sum(axis=None):.1f}")
         row[0].set_ylabel(f"{name}\nexpiry, months")
         figure.colorbar(picture, ax=row, label="bp for a vol point", pad=0.01)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)

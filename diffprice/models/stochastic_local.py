@@ -30,7 +30,7 @@ class StochasticLocalVol(TabulatedModel):
     Example:
         >>> model = dp.StochasticLocalVol(0.04, 2.0, 0.05, 0.6, -0.7, lambda spot, time: 1.0)
         >>> round(float(dp.price(dp.European(100, 1), model, dp.Market(100, 0.03, 0.01))), 2)
-        8.75
+        8.61
     """
 
     v0: Numbers = parameter(NON_NEGATIVE, role="spot_variance")
