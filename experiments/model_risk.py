@@ -17,14 +17,14 @@ MONEYNESS = np.linspace(0.5, 1.2, 15)
 MONTHS = np.array([1, 2, 3, 6, 9, 12, 18, 24, 36])
 
 
-def trades(spot: float) -> dict[str, tuple[dp.Contract, dp.Engine, float]]:
-    """Each with its engine and notional. A cliquet's grid would need two more axes."""
+def trades(spot: float) -> dict[str, tuple[object, object, float]]:
+    """Each with its engine and notional. The default is a grid, which is slow for a cliquet."""
     cliquet = dp.Cliquet(2.0, 8, local_floor=-0.05, local_cap=0.05, global_floor=0.0)
     put = dp.Barrier(spot, 1.0, lower=0.8 * spot, dates=12, call=False)
     return {
-        "Autocallable": (dp.Autocallable(spot, 2.0, 8, 0.02), dp.PDE(), 1.0),
+        "Autocallable": (dp.Autocallable(spot, 2.0, 8, 0.02), None, 1.0),
         "Cliquet": (cliquet, dp.MonteCarlo(0, 2**18, 120), 1.0),
-        "Down-and-out put": (put, dp.PDE(), spot),
+        "Down-and-out put": (put, None, spot),
     }
 
 

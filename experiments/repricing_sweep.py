@@ -1,6 +1,7 @@
 """How well a local volatility and a leverage meet whole chains, and where a quote's vega lies."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,17 @@ def vega_shares(fit: cal.Fit) -> tuple[float, float]:
     return np.mean(abs(risk.sum(axis=1) / black - 1) < 0.02), np.mean(own > 0.9 * black)
 
 
+def leverage_errors(fit: cal.Fit) -> tuple[float, float, float]:
+    """In vol points RMS: the fit from the middles, and a simulation from those and from the fit."""
+    surface, function = fit.surface, fit.model.leverage
+    fitted = dataclasses.replace(surface, implied_vol=surface.implied_vol + fit.residuals)
+    return (
+        100 * np.sqrt(np.mean(fit.residuals[leverage.counted(surface)] ** 2)),
+        leverage.error(fit, function),
+        leverage.error(dataclasses.replace(fit, surface=fitted), function),
+    )
+
+
 def main() -> None:
     """Print a row for each chain."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -35,8 +47,7 @@ def main() -> None:
         local = cal.fit(dp.LocalVol, chain)
         shares = (f"{share:.1%}" for share in (local.inside_spread, *vega_shares(local)))
         mixed = cal.fit(dp.StochasticLocalVol, leverage.in_forwards(chain))
-        noise = 100 * np.sqrt(np.mean(mixed.residuals[leverage.counted(mixed.surface)] ** 2))
-        errors = f"{noise:.2f}", f"{leverage.error(mixed, mixed.model.leverage):.2f}"
+        errors = (f"{error:.2f}" for error in leverage_errors(mixed))
         print(f"| {' | '.join([name, f'{len(chain):,}', *shares, *errors])} |", flush=True)
 
 
