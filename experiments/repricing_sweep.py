@@ -1,7 +1,6 @@
 """How well a local volatility and a leverage meet whole chains, and where a quote's vega lies."""
 
 import argparse
-import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -29,13 +28,9 @@ def vega_shares(fit: cal.Fit) -> tuple[float, float]:
 
 def leverage_errors(fit: cal.Fit) -> tuple[float, float, float]:
     """In vol points RMS: the fit from the middles, and a simulation from those and from the fit."""
-    surface, function = fit.surface, fit.model.leverage
-    fitted = dataclasses.replace(surface, implied_vol=surface.implied_vol + fit.residuals)
-    return (
-        100 * np.sqrt(np.mean(fit.residuals[leverage.counted(surface)] ** 2)),
-        leverage.error(fit, function),
-        leverage.error(dataclasses.replace(fit, surface=fitted), function),
-    )
+    own = fit.residuals[leverage.counted(fit.surface)]
+    simulated = leverage.simulated_gaps(fit, fit.model.leverage)
+    return leverage.rms(own), leverage.rms(simulated), leverage.rms(simulated - own)
 
 
 def main() -> None:

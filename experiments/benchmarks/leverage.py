@@ -65,8 +65,8 @@ def counted(surface: cal.Surface) -> np.ndarray:
     return (surface.maturity >= 1 / 12) & (abs(np.log(surface.strike)) < 2 * deviation)
 
 
-def error(fit: cal.Fit, leverage: _Leverage) -> float:
-    """In vol points RMS, on the quotes that are `counted`."""
+def simulated_gaps(fit: cal.Fit, leverage: _Leverage) -> np.ndarray:
+    """The simulated volatilities less the quoted ones, for the quotes that are `counted`."""
     surface, generator = fit.surface, np.random.default_rng(0)
     v0, kappa, theta, sigma, rho = fit.parameters.values()
     judged = counted(surface)
@@ -88,7 +88,12 @@ def error(fit: cal.Fit, leverage: _Leverage) -> float:
             prices[due] = [np.maximum(surface.strike[i] - spots, 0).mean() for i in due]
     puts = dp.European(surface.strike, surface.maturity, False)
     gaps = (dp.implied_vol(prices, puts, _MARKET) - surface.implied_vol)[judged]
-    return 100 * float(np.sqrt(np.mean(np.nan_to_num(gaps, nan=0.1) ** 2)))
+    return np.nan_to_num(gaps, nan=0.1)
+
+
+def rms(gaps: np.ndarray) -> float:
+    """In vol points."""
+    return 100 * float(np.sqrt(np.mean(gaps**2)))
 
 
 def main() -> None:
@@ -106,11 +111,12 @@ def main() -> None:
     )
     fit, own = whole.result, whole.median - local.median
     print(f"The whole fit takes {duration(whole.median)}, and {whole.first:.0f} s at first.")
-    print(f"| diffprice | {duration(own)} | | {error(fit, fit.model.leverage):.2f} |", flush=True)
+    error = rms(simulated_gaps(fit, fit.model.leverage))
+    print(f"| diffprice | {duration(own)} | | {error:.2f} |", flush=True)
     for grid in _GRIDS:
         leverage, seconds = quantlib_leverage(fit, local.result.model, grid)
         cells = f"QuantLib {grid}", duration(seconds), f"{seconds / own:.1f}x"
-        print(f"| {' | '.join(cells)} | {error(fit, leverage):.2f} |", flush=True)
+        print(f"| {' | '.join(cells)} | {rms(simulated_gaps(fit, leverage)):.2f} |", flush=True)
 
 
 if __name__ == "__main__":
