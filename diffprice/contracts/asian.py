@@ -91,7 +91,7 @@ class Asian(Scheduled, PathFunction):
     def on_date(self, date: Date, state: State) -> State:
         level = self._level(date.price)
         if self.dates is not None:
-            return state + self.share_to_come() * level / max(self.date_count() or 0, 1)
+            return state + self.share_to_come() * level / jnp.maximum(self.dates_left(), 1)
         share = jnp.where(self.maturity > 0, date.period / (self.maturity + 1e-300), 0.0)
         return state[0] + self.share_to_come() * share * 0.5 * (state[1] + level), level
 
@@ -135,6 +135,11 @@ class Asian(Scheduled, PathFunction):
         average = jnp.where(geometric, jnp.exp(jnp.where(geometric, mean, 0.0)), mean)
         return with_fields(left, past=np.asarray(self.past + added), past_average=average)
 
+    def undated(self) -> Self | None:
+        if (terms := super().undated()) is None or self.past_average is not None:
+            return terms
+        return with_fields(terms, past_average=np.ones(()))
+
     def is_path_function(self) -> bool:
         return self.is_fresh()
 
@@ -149,7 +154,7 @@ class Asian(Scheduled, PathFunction):
 
     def _length(self) -> Any:
         """Of what is still to come, in the units of `past`."""
-        return self.maturity if self.dates is None else self.date_count()
+        return self.maturity if self.dates is None else self.dates_left()
 
     def _level(self, price: Price) -> Array:
         """What is averaged."""

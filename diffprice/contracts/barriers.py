@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffprice.contracts.base import vanilla_payoff
@@ -53,6 +54,10 @@ class Levels(Scheduled):
             _NO_LOWER if self.lower is None else self.lower,
             _NO_UPPER if self.upper is None else self.upper,
         )
+
+    def undated(self) -> Self | None:
+        lower, upper = map(np.asarray, self.levels())
+        return (terms := super().undated()) and with_fields(terms, lower=lower, upper=upper)
 
     def paid_at_hit(self) -> Array:
         """What is paid when a level is first touched."""

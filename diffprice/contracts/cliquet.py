@@ -1,14 +1,15 @@
 """Options on a sum of capped and floored returns."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from diffprice.contracts.date import Date
 from diffprice.contracts.machine import Price
 from diffprice.contracts.schedule import Recorded, Scheduled
-from diffprice.fields import NON_NEGATIVE, REAL, Numbers, array_module, field
+from diffprice.fields import NON_NEGATIVE, REAL, Numbers, array_module, field, with_fields
 
 _State = tuple[Float[Array, ""], Float[Array, ""]]
 _LIMITS = ("local_floor", "local_cap"), ("global_floor", "global_cap")
@@ -68,6 +69,15 @@ class Cliquet(Scheduled, Recorded):
 
     def at_maturity(self, date: Date, state: _State) -> None:
         date.pay(jnp.clip(state[1], self.global_floor, self.global_cap))
+
+    def undated(self) -> Self | None:
+        absent = {
+            name: np.array(far)
+            for names in _LIMITS
+            for name, far in zip(names, (-np.inf, np.inf), strict=True)
+            if getattr(self, name) is None
+        }
+        return (terms := super().undated()) and with_fields(terms, **absent)
 
     def ends_on_last_date(self) -> bool:
         return bool(self.date_count())

@@ -70,9 +70,9 @@ class Lookback(Scheduled):
         return self.side() * (level - (last if self.strike is None else self.strike))
 
     def remaining(self, past: Past) -> Self:
-        seen = [self.extreme if self.extreme is not None else past.spot, *past.prices]
-        side, seen = self.side(), [jnp.asarray(x) for x in seen]
-        sides, *seen = jnp.broadcast_arrays(side, *seen)
+        seen = [self.extreme if self.extreme is not None else past.spot]
+        seen += [past.prices.min(), past.prices.max()] if len(past.prices) else []
+        sides, *seen = jnp.broadcast_arrays(self.side(), *map(jnp.asarray, seen))
         extreme = sides * jnp.max(jnp.stack([sides * x for x in seen]), axis=0)
         return with_fields(super().remaining(past), extreme=extreme)
 

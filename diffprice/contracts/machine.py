@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from diffprice.contracts.base import Contract
 from diffprice.contracts.date import Date
 from diffprice.fields import with_fields
+from diffprice.guards import is_built_in
 
 State = PyTree[Array]
 Price = Float[Array, "*assets"]
@@ -85,6 +86,14 @@ class StateMachine(Contract):
     def remaining(self, past: Past) -> Self:
         """What is left of it."""
         return with_fields(self, maturity=self.maturity - past.time)
+
+    def undated(self) -> Self | None:
+        """Its terms in a form that is the same for any dates and history, if there is one.
+
+        Contracts of a kind then share the programs that run their methods. The caller supplies the
+        dates, numbered from 0 for the next one, and the state that the history has left.
+        """
+        return self if is_built_in(type(self)) and not self.is_opaque else None
 
     def asset_shape(self) -> tuple[int, ...]:
         """The shape of a price that its terms suit."""

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jax.core import Tracer
+from jaxtyping import Array
 
 from diffprice.contracts.base import Contract
 from diffprice.contracts.machine import (
@@ -20,9 +21,13 @@ from diffprice.contracts.machine import (
     opening,
 )
 from diffprice.fields import NON_NEGATIVE, POSITIVE, as_float64, check_domain, with_fields
+from diffprice.programs.program import Program
+from diffprice.programs.transfer import on_device
 
-# In years. A date that is this near to the time has passed.
-_ROUNDING = 1e-10
+SAME_TIME = 1e-10
+"""In years. A date that is this near to a time has passed by then."""
+
+_FEWEST_ROWS = 64
 
 
 class _Passed(NamedTuple):
@@ -30,6 +35,15 @@ class _Passed(NamedTuple):
     maturity: bool
     fixings: int
     """One more than the dates if the maturity needs a price of its own."""
+
+
+class _Rows(NamedTuple):
+    """Fixings, padded with rows that are no dates, so that a few programs serve any number."""
+
+    number: Any
+    price: Any
+    choice: Any
+    is_date: Any
 
 
 def rolled(contract: Any, time: Any, fixings: Any, spot: Any, choices: Any) -> tuple[Any, Array]:
@@ -53,7 +67,10 @@ def rolled(contract: Any, time: Any, fixings: Any, spot: Any, choices: Any) -> t
             f"{type(contract).__name__} starts from the spot. Give `rolled` its first `spot`."
         )
 
-    last, paid = _run(book, passed, Past(float(time), start, prices, chosen, None))
+    terms = book.undated() if book.past_dates() is None else None
+    past = Past(float(time), np.asarray(start), prices, chosen, None)
+    last, paid = _run(terms or book, passed, past, dates_passed(book))
+    paid = on_device(paid)
     if passed.maturity or not np.any(last.alive):
         return None, paid
     started = spot is not None or len(prices) > 0
@@ -94,9 +111,9 @@ def _starts_from_spot(contract: StateMachine, start: np.ndarray) -> bool:
 def _passed(contract: StateMachine, time: float, given: int) -> _Passed:
     name, continuous = type(contract).__name__, contract.date_count() is None
     times, maturity = np.asarray(contract.times()), np.asarray(contract.maturity)
-    counts, over = np.sum(times <= time + _ROUNDING, axis=-1), maturity <= time + _ROUNDING
+    counts, over = np.sum(times <= time + SAME_TIME, axis=-1), maturity <= time + SAME_TIME
     last = times[..., -1] if times.shape[-1] else -1.0
-    own_price = over & (last < maturity - _ROUNDING) & (not contract.ends_on_last_date())
+    own_price = over & (last < maturity - SAME_TIME) & (not contract.ends_on_last_date())
     if any(np.ptp(np.asarray(x, int)) for x in (counts, over, own_price)):
         raise ValueError(
             f"The options of this {name} have passed different dates. Roll each alone."
@@ -115,35 +132,68 @@ def _passed(contract: StateMachine, time: float, given: int) -> _Passed:
     return _Passed(count, is_over, needed)
 
 
-def _run(book: StateMachine, passed: _Passed, past: Past) -> tuple[Outcome, Array]:
-    """The last outcome, and the payments."""
-    count, first = passed.fixings, dates_passed(book)
-    period, alternatives = past.time / max(count, 1), []
+def state_today(contract: StateMachine, spot: float) -> Outcome:
+    """What `opening` gives, on the host, for one option on one asset that has `undated` terms."""
+    rows, terms = contract.past_dates(), contract.undated()
+    assert terms is not None
+    rows = np.array([[0.0, spot]]) if rows is None else np.asarray(rows)
+    count = len(rows) - 1
+    past = Past(0.0, rows[0, 1], rows[1:, 1], rows[1:, 0].astype(int), None)
+    return _run(terms, _Passed(count, False, count), past, first=-count)[0]
 
-    def one(option: StateMachine) -> tuple[Outcome, Float[Array, " fixings"]]:
-        def advance(last: Outcome, row: Any, deferral: Any = None) -> tuple[Outcome, Array]:
-            place, price, choice = row
-            moment = Moment(first + place, period, place < passed.dates, deferral)
-            found, date = act(option, moment, price, last.state, choice)
-            alternatives.append(date.alternatives)
-            return found._replace(alive=found.alive & last.alive), found.paid * last.alive
 
-        rows = np.arange(count), past.prices, past.choices
-        usual = count - (passed.maturity and count > 0)
-        today = opening(option, jnp.asarray(past.spot))
-        last, paid = lax.scan(advance, today, tuple(x[:usual] for x in rows))
-        if not passed.maturity:
-            return last, paid
-        # With no date left, the price at maturity does not matter.
-        final = [x[-1] for x in rows] if count else [0, past.spot, 0]
-        return last, jnp.append(paid, advance(last, final, 1.0)[1])
-
-    found = _each(one, book)
-    if np.any((past.choices < 0) | (past.choices >= max(alternatives))):
+def _run(book: StateMachine, passed: _Passed, past: Past, first: int) -> tuple[Outcome, Any]:
+    """The last outcome, and the payments. The dates are numbered from `first`."""
+    count, capacity = passed.fixings, _FEWEST_ROWS
+    usual = count - (passed.maturity and count > 0)
+    while capacity < usual:
+        capacity *= _FEWEST_ROWS
+    # The last row is for the maturity. With no date left, the price then does not matter.
+    places = np.append(np.arange(capacity), usual)
+    known = np.clip(places, 0, count - 1)
+    rows = _Rows(
+        first + places,
+        past.prices[known]
+        if count
+        else np.broadcast_to(past.spot, (len(places), *past.spot.shape)),
+        past.choices[known] if count else np.zeros(len(places), int),
+        np.append(places[:-1] < usual, usual < passed.dates),
+    )
+    found = _through(book, past.spot, rows, past.time / max(count, 1), ends=passed.maturity)
+    # On the host, nothing is compiled for each new number of fixings.
+    last, paid, alternatives = jax.tree.map(np.asarray, found) if _is_known(found) else found
+    if np.any((past.choices < 0) | (past.choices >= alternatives.max())):
         raise ValueError(
-            f"`choices` must be from 0 to {max(alternatives) - 1}, got {past.choices}."
+            f"`choices` must be from 0 to {alternatives.max() - 1}, got {past.choices}."
         )
-    return found
+    return last, paid[..., np.append(places[:usual], [capacity] * passed.maturity).astype(int)]
+
+
+def _is_known(tree: Any) -> bool:
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@Program
+def _through(
+    book: StateMachine, spot: Array, rows: _Rows, period: Array, *, ends: bool
+) -> tuple[Outcome, Array, Array]:
+    """The last outcome, each row's payment, and the most alternatives that the holder had."""
+
+    def one(option: StateMachine) -> tuple[Outcome, Array, Array]:
+        def advance(last: Outcome, row: _Rows, deferral: Any = None) -> tuple[Outcome, Any]:
+            moment = Moment(row.number, period, row.is_date, deferral)
+            found, date = act(option, moment, row.price, last.state, row.choice)
+            found = Outcome(found.paid * last.alive, found.alive & last.alive, found.state)
+            return found, (found.paid, date.alternatives)
+
+        earlier = jax.tree.map(lambda x: x[:-1], rows)
+        last, (paid, alternatives) = lax.scan(advance, opening(option, spot), earlier)
+        if not ends:
+            return last, paid, alternatives[0]
+        final, most = advance(last, jax.tree.map(lambda x: x[-1], rows), 1.0)[1]
+        return last, jnp.append(paid, final), jnp.asarray(most)
+
+    return _each(one, book)
 
 
 def _shape(contract: Contract) -> tuple[int, ...]:

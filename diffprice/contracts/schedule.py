@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffprice.contracts.machine import Past, StateMachine
-from diffprice.fields import REAL, Checked, array_module, check_count, field, with_fields
+from diffprice.fields import REAL, Checked, array_module, check_count, field, unchecked, with_fields
+from diffprice.programs.transfer import on_device
 
 
 class Evenly(Checked):
@@ -24,6 +25,12 @@ class _Begun(Evenly):
     """Dates that were equally spaced some time ago."""
 
     elapsed: ArrayLike
+
+
+class _Counted(Evenly):
+    """Stands for any dates. Their number is data, and so is no part of a program."""
+
+    number: ArrayLike
 
 
 class Scheduled(StateMachine):
@@ -60,9 +67,19 @@ class Scheduled(StateMachine):
             return self.dates and self.dates.count
         return np.shape(self.dates)[-1]
 
+    def dates_left(self) -> Any:
+        """How many there are. Unlike `date_count`, it may be traced."""
+        return self.dates.number if isinstance(self.dates, _Counted) else self.date_count() or 0
+
+    def undated(self) -> Self | None:
+        if (terms := super().undated()) is None or self.dates is None:
+            return terms
+        dates = unchecked(_Counted, count=1, number=np.array(float(self.dates_left())))
+        return with_fields(terms, dates=dates)
+
     def times(self) -> Float[Array, "*options dates"]:
         if not isinstance(self.dates, Evenly):
-            return jnp.zeros(0) if self.dates is None else jnp.asarray(self.dates)
+            return jnp.zeros(0) if self.dates is None else on_device(self.dates)
         shares = np.arange(1, self.dates.count + 1) / max(self.dates.count, 1)
         elapsed = self.dates.elapsed if isinstance(self.dates, _Begun) else 0.0
         return jnp.tensordot(self.maturity + elapsed, shares, 0) - elapsed
@@ -94,6 +111,9 @@ class Recorded(StateMachine):
 
     def past_dates(self) -> Float[Array, "rows columns"] | None:
         return self.history
+
+    def undated(self) -> Self | None:
+        return (terms := super().undated()) and with_fields(terms, history=None)
 
     def remaining(self, past: Past) -> Self:
         left = super().remaining(past)

@@ -66,7 +66,7 @@ class Swing(Scheduled, Recorded):
         choice = date.choose(3 if self.downs else 2)
         buys, sells = (choice == 1) & (state[0] < self.ups), (choice == 2) & (state[1] < self.downs)
         date.pay((1.0 * buys - sells) * self.load * (date.price - self.strike))
-        last = dates_passed(self) + (self.date_count() or 0) - 1
+        last = dates_passed(self) + self.dates_left() - 1
         counts = (self.last_is_free < 0.5) | (date.index != last)
         return state[0] + (buys & counts), state[1] + (sells & counts)
 
