@@ -1,5 +1,6 @@
 """A book's gradient to every number in its model, in one backward pass."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,11 +32,28 @@ def model_gradient(
 
     A table has those to its coefficients and to the spot that its forwards start from.
     """
+    return _refined(lambda x: _in_one_pass(x, quantities), contract, model, market, engine)
+
+
+def model_derivative(
+    contract: Contract, model: Model, market: Market, engine: Engine[Any, Any] | None, move: Any
+) -> Float[np.ndarray, "*options"]:
+    """Each price's derivative as the model's numbers change by those of `move`."""
+    return _refined(lambda x: _along(x.with_host_work(), move), contract, model, market, engine)
+
+
+def _refined(
+    derivative: Callable[[Problem], tuple[Any, Array]],
+    contract: Contract,
+    model: Model,
+    market: Market,
+    engine: Engine[Any, Any] | None,
+) -> Any:
     problem = pose(contract, model, market.until(contract.maturity), engine)
     if rates.is_plain(market) and not any(market.field_shapes().values()):
         problem = problem._replace(market=rates.as_curves(problem.market, {"rate", "dividend"}))
     while True:
-        gradient, status = _in_one_pass(problem, quantities)
+        gradient, status = derivative(problem)
         missed = engine is None and np.any(np.asarray(status) == Status.TOLERANCE_NOT_MET.value)
         if not missed or (finer := problem.engine.refined(*problem[:3])) is None:
             raise_on_failure(status, problem)
@@ -66,6 +84,15 @@ def _gradient(problem: Problem, quantities: Array) -> tuple[Any, Array]:
 
 
 @Program
+def _along(problem: Problem, move: Any) -> tuple[Array, Array]:
+    def prices(model: Model) -> tuple[Array, Array]:
+        result = solve(_under(problem, model))
+        return result.value, result.status
+
+    return jax.jvp(prices, (problem.model,), (move,), has_aux=True)[1:]
+
+
+@Program
 def _part(problem: Problem, index: Array, *, count: int) -> Part:
     return problem.part(index, count)
 
@@ -92,7 +119,12 @@ def _value(problem: Problem, quantities: Array) -> tuple[Array, Array]:
 
 
 def _under(problem: Problem, model: Model) -> Problem:
-    return problem._replace(model=jax.tree.map(_mostly_held, model, is_leaf=is_table))
+    return problem._replace(model=as_fitted(model))
+
+
+def as_fitted(model: Model) -> Any:
+    """With no derivatives to what a fit does not move: a table's times, levels and rates."""
+    return jax.tree.map(_mostly_held, model, is_leaf=is_table)
 
 
 def _mostly_held(node: Any) -> Any:

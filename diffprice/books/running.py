@@ -22,8 +22,8 @@ from diffprice.numerics.autodiff import zero_tangent
 from diffprice.programs.program import is_eager, make_room
 from diffprice.programs.transfer import on_device
 
-# With more numbers than this to differentiate to, reverse mode is quicker than a kept program.
-_MOST_DIRECTIONS = 12
+MOST_DIRECTIONS = 12
+"""With more numbers than this to differentiate to, reverse mode is quicker than a kept program."""
 
 _Place = tuple[int, str]
 """A field, by the index of its owner in a problem and its name."""
@@ -55,7 +55,7 @@ def _differentiated(problem: Problem) -> tuple[_Place, ...]:
         for name in part.field_shapes()
         if isinstance(getattr(part, name), Tracer)
     )
-    if not moving or sum(math.prod(_own_shape(problem, x)) for x in moving) > _MOST_DIRECTIONS:
+    if not moving or sum(math.prod(_own_shape(problem, x)) for x in moving) > MOST_DIRECTIONS:
         return ()
     values = _with_values(problem, moving, lax.stop_gradient(_values(problem, moving)))
     return moving if is_eager(*jax.tree.flatten(values)) and 0 not in values.shape() else ()
@@ -73,7 +73,7 @@ def _with_kept_derivatives(
 
     @function.defjvp
     def _(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
-        extended = Verb(_WithDerivatives(verb, moving), heavy=True)
+        extended = with_derivatives(verb, moving)
         (found, slopes), status = run(extended, _with_values(bare, moving, values))
         if any(np.isinf(x).any() for x in lax.stop_gradient(jax.tree.leaves(slopes))):
             # Such a derivative is not known, and the product would spoil the others with it.
@@ -102,9 +102,12 @@ def _product(slope: Array, change: Array, own_axes: int, option_axes: int) -> Ar
     return product.sum(tuple(range(-own_axes, 0))) if own_axes else product
 
 
-class _WithDerivatives(NamedTuple):
+def with_derivatives(verb: Verb[Any], moving: tuple[_Place, ...]) -> Verb[Any]:
     """A verb whose answer is another's, and its derivative to a shift of each moving field."""
+    return Verb(_WithDerivatives(verb, moving), heavy=True)
 
+
+class _WithDerivatives(NamedTuple):
     verb: Verb[Any]
     moving: tuple[_Place, ...]
 

@@ -44,11 +44,15 @@ class Bound(NamedTuple):
 
     def __call__(self, *data: Any) -> list[Any]:
         """The leaves of the result."""
-        return self.executable(*_joined(self.forms, jax.tree.leaves(data)))
+        arguments = _joined(self.forms, jax.tree.leaves(data))
+        if self.may_overlap:
+            return self.executable(*arguments)
+        with _alone:
+            return jax.block_until_ready(self.executable(*arguments))
 
 
 _loaded: collections.OrderedDict[Any, Bound] = collections.OrderedDict()
-_loading = threading.RLock()
+_loading, _unloading, _alone = (threading.RLock() for _ in range(3))
 _counted = [-math.inf]
 
 
@@ -92,18 +96,23 @@ class Program(Generic[_Result]):
         leaves, structure = jax.tree.flatten(data)
         call = structure, tuple(map(_form, leaves)), tuple(static.items())
         whole = self, key, _generation()
-        with _loading, eval_context():
-            found = _loaded[whole] = _loaded.get(whole) or self._find(call, options, leaves)
-        return found
+        with eval_context():
+            make_room()
+            alone = jax.default_backend() == "cpu" and jax.process_count() == 1
+            folder = disk.folder() if alone else None
+            name = folder and keys.by_structure(self._function, call, options)
+            # Threads may read side by side. Only one traces and compiles at a time.
+            kept = _loaded.get(whole) or (folder and name and _read(folder, name, call[1]))
+            if not kept:
+                with _loading:
+                    kept = _loaded.get(whole) or self._made(call, options, leaves, folder, name)
+                    _loaded[whole] = kept
+        return _loaded.setdefault(whole, kept)
 
-    def _find(self, call: tuple[Any, ...], options: Options, leaves: list[Any]) -> Bound:
-        """From the disk, or else from the compiler."""
-        make_room()
-        alone = jax.default_backend() == "cpu" and jax.process_count() == 1
-        folder = disk.folder() if alone else None
-        name = folder and keys.by_structure(self._function, call, options)
-        if folder and name and (found := _read(folder, name, call[1])):
-            return found
+    def _made(
+        self, call: tuple[Any, ...], options: Options, leaves: list[Any], folder: Any, name: Any
+    ) -> Bound:
+        """By tracing, and then from the disk or else from the compiler."""
         with notice.if_long(kept=folder is not None):
             lowered, structure = self._lowered(call, _joined(call[1], leaves))
             known, text = name is not None, lowered.as_text()
@@ -159,7 +168,7 @@ def make_room(seldom: bool = False) -> None:
     """
     if seldom and time.monotonic() < _counted[0] + _SELDOM_SECONDS:
         return
-    with _loading:
+    with _unloading:
         _counted[0] = time.monotonic()
         while disk.share_of_memory_maps() > _MOST_MAPS:
             if not _loaded:
@@ -167,7 +176,7 @@ def make_room(seldom: bool = False) -> None:
                 gc.collect()
                 return
             for key in list(_loaded)[: (len(_loaded) + 1) // 2]:
-                del _loaded[key]
+                _loaded.pop(key, None)
             gc.collect()
 
 

@@ -20,7 +20,7 @@ from diffprice.numerics.logarithm import log
 _Row = Float[Array, "assets paths"]
 
 # A price that has fallen to this share of the spot counts as absorbed at 0.
-_ABSORBED = 1e-12
+ABSORBED = 1e-12
 
 
 class Steps(NamedTuple):
@@ -82,16 +82,20 @@ class Law(NamedTuple):
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def advance(state: tuple[_Row, _Row], step: Steps) -> tuple[tuple[_Row, _Row], None]:
-            law, skew = self._step(state[0], step)
-            own = correlated(self.root, step.normals[None])[0]
-            moved = state[0] + law.mean + law.deviation * own + (skew(own) if skew else 0.0)
-            return (moved, state[1] + law.diffusion), None
+            moved, diffusion = self.advanced(state[0], step)
+            return (moved, state[1] + diffusion), None
 
         state = start, jnp.zeros_like(start)
         if len(row.times) > 1:
             state = lax.scan(advance, state, jax.tree.map(lambda x: x[:-1], row))[0]
         last = self._step(state[0], jax.tree.map(lambda x: x[-1], row))[0]
         return Period(state[0] - start + last.mean, last.deviation, state[1] + last.diffusion)
+
+    def advanced(self, logs: _Row, step: Steps) -> tuple[_Row, _Row]:
+        """The log prices after a step of second order, and its variance between jumps."""
+        law, skew = self._step(logs, step)
+        own = correlated(self.root, step.normals[None])[0]
+        return logs + law.mean + law.deviation * own + (skew(own) if skew else 0.0), law.diffusion
 
     def along(self, normals: Table) -> tuple[Table, Period]:
         """The log prices for these normals, and each period's law on the way."""
@@ -126,7 +130,7 @@ class Law(NamedTuple):
 
     def _step(self, logs: _Row, step: Steps) -> tuple[Period, Skew | None]:
         """A normal law for one step, and what the leverage's slope adds to it."""
-        law, floor = step.moves, _ABSORBED * jnp.exp(lax.stop_gradient(self.start))[:, None]
+        law, floor = step.moves, ABSORBED * jnp.exp(lax.stop_gradient(self.start))[:, None]
         prices, drop, skew = jnp.exp(logs), 0.0, None
         if step.drops is not None:
             prices = jnp.where(prices - step.drops > floor, prices - step.drops, floor)

@@ -24,8 +24,9 @@ from diffprice.engines.montecarlo.tails import Summary, Tails, block_maxima, tai
 from diffprice.market import Market
 from diffprice.models.base import Model
 
-# Jumps are drawn on about this share of paths at least, so that a tiny rate has a derivative.
-_LEAST_JUMPS = 0.05
+LEAST_JUMPS = 0.05
+"""Jumps are drawn on about this share of paths at least, so that a tiny rate has a derivative."""
+
 # Paths for a mere baseline, and for fitting an exercise rule or a control.
 _PILOTS = 512, 2**16
 
@@ -40,7 +41,7 @@ class Run(NamedTuple):
     """The steps between the dates, if they depend on the price."""
     plan: Plan
 
-    def sample(self, key: PRNGKeyArray, chunk: Array, least_jumps: float = _LEAST_JUMPS) -> Sample:
+    def sample(self, key: PRNGKeyArray, chunk: Array, least_jumps: float = LEAST_JUMPS) -> Sample:
         """One chunk, as it is drawn."""
         if self.local is not None:
             return self.local.simulate(self.model, self.grid, self.plan, key, chunk, least_jumps)

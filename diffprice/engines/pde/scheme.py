@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 from diffprice.engines.backward.stage import Values
 from diffprice.numerics.tridiagonal import Tridiagonal
 
+CORRECTED_THETA = 1 / 3
+"""The least at which the modified Craig-Sneyd scheme is stable with a mixed derivative."""
+
 
 class Axis(NamedTuple):
     """A variable's nodes, and the derivatives on them."""
@@ -64,11 +67,11 @@ def step(
     """A step of second order, or if `damped` a fully implicit one, which wipes out oscillations.
 
     It is the theta scheme, as Crank and Nicolson's, where that is enough. With an explicit part it
-    is the modified Craig-Sneyd scheme, at the least theta that is stable with a mixed derivative.
-    That scheme also halves oscillations at each step, so it serves wherever they are made.
+    is the modified Craig-Sneyd scheme. That also halves oscillations at each step, so it serves
+    wherever they are made.
     """
     corrects = bool(operator.explicit) or operator.rings
-    theta = jnp.where(damped, 1.0, 1 / 3 if corrects else 0.5)
+    theta = jnp.where(damped, 1.0, CORRECTED_THETA if corrects else 0.5)
     euler = operator.times(values)[0] + operator.source
     change, obstacle = operator.implicit(theta, euler, obstacle)
     if corrects:

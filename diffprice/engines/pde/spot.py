@@ -249,8 +249,12 @@ def _focus(contract: StateMachine, market: Market) -> tuple[float, Array] | None
     events, maturity = lax.stop_gradient((_events(contract, market), contract.maturity))
     if not len(events):
         return None
-    first = jnp.where(events > 0, events, jnp.inf).min() / (maturity + 1e-300)
-    ratio = jnp.clip(jnp.sqrt(first), _SOONEST, 0.999 * _SOON)
+    return focus_for(jnp.where(events > 0, events, jnp.inf).min(), maturity)
+
+
+def focus_for(first_event: _Scalar, maturity: _Scalar) -> tuple[float, Array]:
+    """As `stretched` takes it. It changes nothing unless the event is soon."""
+    ratio = jnp.clip(jnp.sqrt(first_event / (maturity + 1e-300)), _SOONEST, 0.999 * _SOON)
     return 0.0, ratio / (1 - ratio / _SOON)
 
 

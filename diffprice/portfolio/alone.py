@@ -1,0 +1,115 @@
+"""Trades that go to an engine, as they would through `evaluate` and `greeks`."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from diffprice.engines.base import Engine, Status
+from diffprice.engines.batching import Rows
+from diffprice.engines.forward.engine import ForwardPDE
+from diffprice.fields import with_fields
+from diffprice.gradients import model_derivative, model_gradient
+from diffprice.market import Market
+from diffprice.models.capabilities.tabulated import split_tables
+from diffprice.portfolio.batch import GREEKS, Batch, Figures, Lot, Scenario, TradeError
+from diffprice.portfolio.dividends import with_cash
+from diffprice.pricing import PricingError, evaluate, pose, price
+from diffprice.sensitivities import greeks
+
+# The derivatives to a table take options in blocks of this size, so that any number share them.
+_BLOCK = 2048
+
+
+@dataclasses.dataclass(frozen=True)
+class EngineBatch(Batch):
+    """A lot whose contract has a vector in each field."""
+
+    method: ClassVar[str] = "engine"
+    uses_all_cores: ClassVar[bool] = True
+
+    lot: Lot
+    quantities: Float[np.ndarray, " trades"]
+    engine: Engine[Any, Any] | None = None
+
+    def rows(self) -> np.ndarray:
+        return self.lot.rows
+
+    def figures(self, scenario: Scenario) -> Figures:
+        contract = self.lot.contract
+        market = with_cash(scenario.market, self.lot.cash).until(contract.maturity)
+        if scenario.move is not None:
+            with self._naming_trade(scenario.model, market):
+                return self._risks(scenario.model, market, scenario.move)
+        market = with_fields(market, spot=scenario.spots[:, None])
+        found = jax.tree.map(np.asarray, evaluate(contract, scenario.model, market, self.engine))
+        # A value that only misses its tolerance still has an error to show.
+        known = np.isin(found.status, [Status.OK, Status.TOLERANCE_NOT_MET])
+        return Figures(self.lot.rows, np.where(known, found.value, np.nan).T, found.error.T)
+
+    def _risks(self, model: Any, market: Market, move: Any) -> Figures:
+        problem = self.lot.contract, model, market, self.engine
+        found = jax.tree.map(np.asarray, greeks(*problem))
+        values = {name: getattr(found, name) for name in GREEKS}
+        errors = {name: getattr(found.error, name, 0 * found.price) for name in GREEKS}
+        errors["price"] = np.asarray(evaluate(*problem).error)
+        if jax.tree.leaves(split_tables(model)[0]):
+            values["vega"], gradient = self._to_tables(model, market, move)
+            errors["vega"] = errors["vega"] if found.error is None else np.nan * found.price
+        else:
+            values["vega"] = _along(found.model, move)
+            errors["vega"] = errors["vega"] if found.error is None else _bound(found.error, move)
+            gradient = jax.tree.map(lambda x: np.tensordot(self.quantities, x, 1), found.model)
+        values, errors = (np.stack([x[name] for name in GREEKS], axis=1) for x in (values, errors))
+        return Figures(self.lot.rows, values, errors, gradient)
+
+    def _to_tables(self, model: Any, market: Market, move: Any) -> tuple[np.ndarray, Any]:
+        """Each option's derivative along the move, and the gradient of them all."""
+        contract, derivatives, gradients = self.lot.contract, [], []
+        shares = isinstance(pose(contract, model, market, self.engine).engine, ForwardPDE)
+        for options, quantities in in_blocks(contract, self.quantities, _BLOCK if shares else 1):
+            derivatives.append(model_derivative(options, model, market, self.engine, move))
+            gradients.append(model_gradient(options, model, market, self.engine, quantities))
+        vegas = np.concatenate(derivatives)[: len(self.quantities)]
+        return vegas, jax.tree.map(lambda *x: sum(x), *gradients)
+
+    @contextlib.contextmanager
+    def _naming_trade(self, model: Any, market: Market) -> Iterator[None]:
+        try:
+            yield
+        except PricingError as whole:
+            contract, reason = self.lot.contract, str(whole)
+            place = int(np.argmax(evaluate(contract, model, market, self.engine).status != 0))
+            try:
+                price(Rows.of(contract).at(place)[0], model, market, self.engine)
+            except PricingError as error:
+                reason = str(error)
+            raise TradeError(int(self.lot.rows[place]), reason) from None
+
+
+def in_blocks(
+    contract: Any, quantities: np.ndarray, size: int = _BLOCK
+) -> Iterator[tuple[Any, np.ndarray]]:
+    """Options with a vector in each field, and their quantities. None is held of the padding."""
+    count = len(quantities)
+    for places in np.arange(size * math.ceil(count / size)).reshape(-1, size):
+        known = np.minimum(places, count - 1)
+        yield (
+            jax.tree.map(lambda x, own=known: x[own], contract),
+            (places < count) * quantities[known],
+        )
+
+
+def _along(slopes: Any, move: Any) -> Float[np.ndarray, " trades"]:
+    terms = jax.tree.map(lambda x, change: np.tensordot(x, change, np.ndim(change)), slopes, move)
+    return sum(jax.tree.leaves(terms))  # pyright: ignore[reportReturnType]
+
+
+def _bound(errors: Any, move: Any) -> Float[np.ndarray, " trades"]:
+    """On the standard error along a move, whatever the correlations between the parameters' are."""
+    return _along(errors.model, jax.tree.map(np.abs, move))

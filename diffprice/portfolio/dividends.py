@@ -1,0 +1,60 @@
+"""Cash dividends in a market whose forwards already allow for them."""
+
+import itertools
+
+import numpy as np
+
+from diffprice.fields import with_fields
+from diffprice.market import CashDividends, Curve, Market
+
+# Programs take a multiple of this many dividends. Those that are added are past.
+_DIVIDENDS = 32
+# Accrued over one period between knots.
+_MOST_YIELD = 100.0
+
+
+def with_cash(market: Market, cash: CashDividends | None) -> Market:
+    """Pay cash in place of part of the yield, so that no dividend counts twice.
+
+    The forwards stay as they are at the yield curve's knots, which in a fitted market are the
+    quoted expiries. After the last knot, they stay as they are on the date of each dividend.
+    """
+    if cash is None or not (due := np.asarray(cash.times) > 0).any():
+        return market
+    times, amounts = np.asarray(cash.times)[due], np.asarray(cash.amounts)[due]
+    knots = np.asarray(market.dividend.times) if isinstance(market.dividend, Curve) else np.zeros(0)
+    knots = np.union1d(knots, times[times > knots.max(initial=0.0)])
+    edges = np.append(0.0, np.append(knots, knots[-1] + 100.0))
+    forwards, interest = np.asarray(market.forward(edges)), market.accrued("rate", edges)
+    yields = []
+    for i, (begin, end) in enumerate(itertools.pairwise(edges)):
+        own = (times > begin) & (times <= end)
+        growth = np.exp(interest[i + 1] - market.accrued("rate", np.append(begin, times[own])))
+        shares = (end - np.append(begin, times[own])) / (end - begin)
+        flows = np.append(forwards[i], -amounts[own]) * growth
+        yields.append(_yield(flows, shares, forwards[i + 1]))
+    spare = np.zeros(-len(times) % _DIVIDENDS)
+    return with_fields(
+        market,
+        dividend=Curve(edges[1:], np.cumsum(yields) / edges[1:]),
+        cash=CashDividends(np.append(times, spare - 1), np.append(amounts, spare)),
+    )
+
+
+def _yield(flows: np.ndarray, shares: np.ndarray, forward: float) -> float:
+    """The yield over a period that takes its first forward, less the dividends, to its last.
+
+    `flows` have interest to the period's end, and `shares` are the parts of it that each has left.
+    """
+    from scipy.optimize import brentq  # It is slow to import, and most books have no dividends.
+
+    def missed(paid: float) -> float:
+        return float(flows @ np.exp(-paid * shares)) - forward
+
+    least = -1.0 if len(flows) > 1 else -_MOST_YIELD
+    if missed(least) < 0:
+        raise ValueError(
+            f"Dividends of {-flows[1:].sum():.4g} are too large for a price of {forward:.6g}. "
+            "Give the amount for one unit of the underlying."
+        )
+    return float(brentq(missed, least, _MOST_YIELD, xtol=1e-15))  # pyright: ignore[reportArgumentType]

@@ -1,0 +1,1 @@
+"""Many trades' pricing equations, solved side by side by one program."""

@@ -1,0 +1,1 @@
+"""Many trades on the same simulated paths."""

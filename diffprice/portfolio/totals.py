@@ -1,0 +1,96 @@
+"""Adding up the batches' answers to one scenario."""
+
+import collections
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from diffprice.portfolio.batch import Figures
+
+# Simulated gradients are kept apart in this many independent groups, which give their error.
+_GROUPS = 4
+
+
+class Totals:
+    """Each position's figures, and the book's. A trade that no batch answers for is worth 0."""
+
+    def __init__(self, quantities: Float[np.ndarray, " trades"], width: int):
+        self._quantities, self.doubtful = quantities, ()
+        self._exact, self._errors = np.zeros((2, len(quantities), width))
+        self._blocks: dict[int, list[Figures]] = collections.defaultdict(list)
+        self._gradients: dict[int | None, Any] = {}
+
+    def add(self, figures: Figures | None) -> None:
+        """Take one batch's answer, if it has one."""
+        if figures is None:
+            return
+        self.doubtful += figures.doubtful
+        if figures.gradient is not None:
+            before = self._gradients.get(figures.block)
+            total = figures.gradient if before is None else _sum([before, figures.gradient])
+            self._gradients[figures.block] = total
+        if figures.block is None:
+            self._exact[figures.rows], self._errors[figures.rows] = figures.values, figures.errors
+        else:
+            self._blocks[figures.block].append(figures._replace(gradient=None))
+
+    def estimates(self) -> "Estimates":
+        """For the quantities that are held."""
+        return self._times(self._quantities[:, None])
+
+    def of_one_unit(self) -> Float[np.ndarray, "trades width"]:
+        """Each trade's figures, whatever is held of it."""
+        return self._times(np.ones((len(self._quantities), 1))).each()[0]
+
+    def _times(self, held: np.ndarray) -> "Estimates":
+        blocks = []
+        rows = np.zeros(0, int)
+        for _, parts in sorted(self._blocks.items()):
+            order = np.argsort(rows := np.concatenate([x.rows for x in parts]))
+            rows = rows[order]
+            blocks.append(np.concatenate([x.values for x in parts])[order])
+        simulated = np.concatenate(blocks or [np.zeros((0, self._exact.shape[1], 1))], axis=-1)
+        exact, errors = held * self._exact, np.abs(held) * self._errors
+        return Estimates(exact, errors, rows, held[rows, None] * simulated)
+
+    def gradients(self) -> list[Any]:
+        """The book's to the model: one, or with simulated trades some independent estimates."""
+        exact = [self._gradients[None]] if None in self._gradients else []
+        blocks = [self._gradients[x] for x in sorted(self._blocks) if x in self._gradients]
+        groups = [blocks[i::_GROUPS] for i in range(min(len(blocks), _GROUPS))]
+        # Groups of unequal size count by their share of the blocks.
+        share = len(groups) / max(len(blocks), 1)
+        return [_sum([*exact, _sum(x, share)]) for x in groups] or exact
+
+
+def _sum(trees: list[Any], factor: float = 1.0) -> Any:
+    return jax.tree.map(lambda *x: np.asarray(factor * sum(x)), *trees)
+
+
+class Estimates:
+    """Figures that have a bound on their error, and simulated ones that have replicates."""
+
+    def __init__(self, exact: np.ndarray, bounds: np.ndarray, rows: np.ndarray, simulated: Any):
+        self._exact, self._bounds, self._rows = exact, bounds, rows
+        self._simulated: Float[np.ndarray, "simulated width replicates"] = simulated
+
+    def each(self) -> tuple[Float[np.ndarray, "trades width"], Float[np.ndarray, "trades width"]]:
+        """Each position's figures and their errors."""
+        values, errors = self._exact.copy(), self._bounds.copy()
+        values[self._rows] += self._simulated.mean(axis=-1)
+        errors[self._rows] += standard_error(self._simulated)
+        return values, errors
+
+    def total(self, counted: Any = True) -> tuple[np.ndarray, Float[np.ndarray, " width"]]:
+        """Independent estimates of the sum along a last axis, and the sum of the other errors."""
+        counted = np.broadcast_to(counted, len(self._exact))
+        simulated = self._simulated[counted[self._rows]].sum(axis=0)
+        return self._exact[counted].sum(axis=0)[:, None] + simulated, self._bounds[counted].sum(0)
+
+
+def standard_error(replicates: np.ndarray) -> np.ndarray:
+    """Of the mean along the last axis, or 0 if there is only one."""
+    count = replicates.shape[-1]
+    return replicates.std(axis=-1, ddof=min(count - 1, 1)) / count**0.5
