@@ -1,4 +1,6 @@
 from .calibration import fit as fit
+from .desk.result import Risk as Risk
+from .desk.verb import risk as risk
 from .estimation.copulas import fit_copula as fit_copula
 from .estimation.estimate import Estimate as Estimate
 from .estimation.gmm import gmm as gmm

@@ -9,6 +9,7 @@ import pandas as pd
 
 import diffprice as dp
 from calibrate.fitting.coordinates import element_names
+from calibrate.quotes.layouts.cells import Cells
 from calibrate.quotes.layouts.detection import read_cells
 from calibrate.quotes.notation.headers import side_of
 from calibrate.quotes.options import Options, Remarks, flag
@@ -42,14 +43,7 @@ def read_positions(source: Any, options: Options, remarks: Remarks) -> pd.DataFr
             "The positions do not say which are calls and which puts. "
             f"Add a column `type`, or give {flag('column', 'type=HEADER')}."
         )
-    if "quantity" not in cells:
-        remarks.warn(
-            "No column of quantities was found, so each position is one option. "
-            f"Name one with {flag('column', 'quantity=HEADER')}."
-        )
-
-    quantity = cells.numbers("quantity") if "quantity" in cells else np.ones(len(cells))
-    direction = cells.mapped("direction", lambda text: _DIRECTIONS.get(text.lower(), np.nan), float)
+    quantity = signed_quantities(cells)
     kinds = [cells.mapped(meaning, _contract_kind) for meaning in ("type", "style")]
     contract = np.where(kinds[0] == "european", kinds[1], kinds[0])
     contract[(kinds[1] != "european") & (kinds[1] != contract)] = ""
@@ -59,8 +53,9 @@ def read_positions(source: Any, options: Options, remarks: Remarks) -> pd.DataFr
         "it has expired, or its maturity is unreadable": ~(rows["maturity"] >= 0).to_numpy(),
         "it is in an adjusted series, whose deliverable is not known": rows["adjusted"].to_numpy(),
         "its type is neither call nor put": rows["call"].isna().to_numpy(),
-        "only European, American and digital options can be priced here": contract == "",
-        "its quantity or direction is unreadable": np.isnan(quantity * direction),
+        "only European, American and digital options can be priced here, and `diffprice risk` "
+        "takes the rest": contract == "",
+        "its quantity or direction is unreadable": np.isnan(quantity),
     }
     for fault, where in faults.items():
         if where.any():
@@ -74,9 +69,23 @@ def read_positions(source: Any, options: Options, remarks: Remarks) -> pd.DataFr
             "type": np.where(rows["call"] == 1, "call", "put"),
             "strike": rows["strike"],
             "maturity": rows["maturity"],
-            "quantity": np.where(direction < 0, -np.abs(quantity), quantity),
+            "quantity": quantity,
         }
     )
+
+
+def signed_quantities(cells: Cells, sized: Any = False) -> np.ndarray:
+    """NaN where one is unreadable. A line that is `sized` in another way needs none."""
+    quantity, unreadable, _ = cells.parsed("quantity")
+    if "quantity" not in cells and not np.any(sized):
+        cells.remarks.warn(
+            "No column of quantities was found, so each position is one option. "
+            f"Name one with {flag('column', 'quantity=HEADER')}."
+        )
+    is_one = np.isnan(quantity) & ~unreadable & (sized | ("quantity" not in cells))
+    quantity = np.where(is_one, 1.0, quantity)
+    direction = cells.mapped("direction", lambda text: _DIRECTIONS.get(text.lower(), np.nan), float)
+    return np.where(direction < 0, -np.abs(quantity), quantity * direction)
 
 
 def _contract_kind(text: str) -> str:

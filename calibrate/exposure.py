@@ -103,14 +103,21 @@ def bucketed(
     check_domain(columns := np.asarray(as_float64(moneyness, "moneyness")), POSITIVE, "moneyness")
     if columns.ndim != 1 or not len(columns) or np.any(np.diff(columns) <= 0):
         raise ValueError(f"moneyness must be rising strikes over the forward, got {moneyness!r}.")
-    ratios = surface.strike / np.asarray(surface.market.forward(surface.maturity))
+    times = pd.Index(np.unique(surface.maturity), name="maturity")
+    table = bucket_sums(surface, risk, columns)
+    return pd.DataFrame(table, times, pd.Index(columns, name="moneyness"))
+
+
+def bucket_sums(
+    surface: Surface, risk: Float[np.ndarray, " quotes"], columns: Float[np.ndarray, " moneyness"]
+) -> Float[np.ndarray, "expiries moneyness"]:
+    """The numbers of that table."""
+    (times, expiry), own = np.unique(surface.maturity, return_inverse=True), risk != 0
+    ratios = surface.strike[own] / np.asarray(surface.market.forward(surface.maturity[own]))
     shares = np.stack([np.interp(ratios, columns, unit) for unit in np.eye(len(columns))], axis=1)
-    times, expiry = np.unique(surface.maturity, return_inverse=True)
     table = np.zeros((len(times), len(columns)))
-    np.add.at(table, expiry, shares * risk[:, None])
-    return pd.DataFrame(
-        table, pd.Index(times, name="maturity"), pd.Index(columns, name="moneyness")
-    )
+    np.add.at(table, expiry[own], shares * risk[own, None])
+    return table
 
 
 def _to_parameters(fit: Evidence, contract: Contract, engine: _Engine) -> np.ndarray:

@@ -125,3 +125,8 @@ def to_json(content: Any, indent: int | None = None) -> str:
 def inert(text: str) -> str:
     """A user's text as a CSV cell that a spreadsheet will not run as a formula."""
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def printable(text: str) -> str:
+    """Text that cannot steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

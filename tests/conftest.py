@@ -5,9 +5,13 @@ from pathlib import Path
 
 # The oracles' matrices are small, and BLAS threads that spin for a busy core slow them badly.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# For the worker processes: with huge pages, the compiler spends less time on page faults.
+os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
 
 import jax
 import pytest
+
+from calibrate.cli.memory import keep_freed_memory
 
 # Most programs here run once, so compiling them is the cost. `XLA_FLAGS= pytest` optimises them.
 QUICK_COMPILING = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -17,14 +21,16 @@ if jax.__version_info__ < (0, 11):  # Later versions drop this flag, and an unkn
     QUICK_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 
+keep_freed_memory()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects that live on, which the collector would search again and again.
 gc.set_threshold(50_000, 20, 100)
 
 # The files that compile most go first, so that no process is left working alone at the end.
 SLOWEST = ("test_conformance", "test_scripted", "test_path_conformance", "test_docs", "test_fit")
-SLOWEST += ("test_leverage", "test_local_vol", "test_forward")
+SLOWEST += ("test_leverage", "test_local_vol", "test_forward", "test_buckets", "test_risk")
 SLOWEST += (
+    "test_portfolio",
     "test_schemes",
     "test_path_greeks",
     "test_expansion",

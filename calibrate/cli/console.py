@@ -4,12 +4,9 @@ import re
 import sys
 from collections.abc import Iterable
 
+from calibrate.files import printable
+
 _CLEAR_LINE = "\r\x1b[K"
-
-
-def printable(text: str) -> str:
-    """Text that cannot steer a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def say(text: str) -> None:

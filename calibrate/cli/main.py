@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import Any, NoReturn
 
-from calibrate.cli import calibrate, hedge, history, price, quotes
+from calibrate.cli import calibrate, hedge, history, price, quotes, risk
 from calibrate.cli.console import say
+from calibrate.cli.memory import keep_freed_memory
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 # Importing and tracing make millions of objects, nearly all of which stay in use.
@@ -34,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--version", action="version", version=f"diffprice {metadata.version('diffprice')}"
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (calibrate, quotes, price, history, hedge):
+    for module in (calibrate, quotes, price, risk, history, hedge):
         subcommand = commands.add_parser(
             module.__name__.rpartition(".")[2], help=module.__doc__, description=module.__doc__
         )
@@ -70,6 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def command() -> NoReturn:
     """`main` as a process of its own, which is a second shorter for not tidying its memory."""
+    keep_freed_memory()
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     code = main()
     gc.freeze()

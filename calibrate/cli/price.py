@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from calibrate.cli.console import clear_progress, printable, progress, remark
+from calibrate.cli.console import clear_progress, progress, remark
 from calibrate.cli.reading import add_layout_arguments, layout_options, number
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def _price_book(arguments: argparse.Namespace, fit: "Fit") -> None:
     import pandas as pd
 
     from calibrate.book import GREEKS, read_positions, value_book
-    from calibrate.files import inert, to_json
+    from calibrate.files import inert, printable, to_json
     from calibrate.quotes.options import Options, Remarks
     from calibrate.report.summary import as_text, formatted
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffprice.fields import as_float64, check_domain
+from diffprice.fields import as_float64, check_domain, with_fields
 from diffprice.models.base import Parametrised
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -125,12 +125,21 @@ def element_names(model: Parametrised) -> dict[str, tuple[str, tuple[int, ...]]]
 
 def build_model(like: Parametrised, values: Float[Array | np.ndarray, " parameters"]) -> Any:
     """A model of the same class and shapes, from its parameters in one vector."""
+    return dataclasses.replace(like, **_fields(like, values))
+
+
+def changes_in(like: Parametrised, changes: _Vector) -> Any:
+    """A model that holds changes in its parameters, and 0 for all its other numbers."""
+    return with_fields(jax.tree.map(np.zeros_like, like), **_fields(like, changes))
+
+
+def _fields(like: Parametrised, values: Any) -> dict[str, Any]:
     fields, start = {}, 0
     for name in like.parameters():
         shape = np.shape(getattr(like, name))
         fields[name] = values[start : start + math.prod(shape)].reshape(shape)
         start += math.prod(shape)
-    return dataclasses.replace(like, **fields)
+    return fields
 
 
 def parameter_values(model: Parametrised) -> _Vector:

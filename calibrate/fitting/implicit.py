@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,14 +13,27 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
-from calibrate.fitting.coordinates import Coordinates, build_model, parameter_values
-from calibrate.fitting.losses import Cost, Loss, Penalty, Terms, model_quotes
+from calibrate.fitting.coordinates import Coordinates, build_model, changes_in, parameter_values
+from calibrate.fitting.losses import (
+    Cost,
+    Loss,
+    Penalty,
+    Terms,
+    model_quotes,
+    quotes_to_second_order,
+)
+from calibrate.fitting.problem import Problem
+from calibrate.fitting.search import Search
 from calibrate.surface import Origin, Surface, out_of_the_money
+from diffprice.books.running import MOST_DIRECTIONS
 from diffprice.engines.base import Engine
 from diffprice.models.base import Model
+from diffprice.programs.program import Program
 
 _Vector = Float[Array, " parameters"]
 _NO_ORIGIN = Origin()
+# Quotes are padded to this many, or that times a power of 4, so that surfaces share a program.
+_FEWEST_QUOTES = 256
 
 
 class ParametricSetup(NamedTuple):
@@ -34,6 +48,12 @@ class ParametricSetup(NamedTuple):
 
     def response(self, model: Model, surface: Surface) -> "ParametricResponse":
         return ParametricResponse(self, model, surface)
+
+    def refitted(self, model: Model, surface: Surface) -> tuple[Model, bool]:
+        problem = Problem(model, surface, self.loss, self.coordinates.unit, self.engine)
+        search = Search.of(self.coordinates, None, None, None, lambda _: None)
+        solution = problem.solve(search, [self.coordinates.release(parameter_values(model))])
+        return build_model(model, solution.values), solution.is_optimum
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,6 +73,9 @@ class ParametricResponse:
     def to_spot(self, gradient: Model) -> float:
         return float(parameter_values(gradient) @ self.by_spot)
 
+    def to_parallel_shift(self) -> Model:
+        return changes_in(self.model, self.by_quote.sum(axis=1))
+
     @functools.cached_property
     def by_quote(self) -> Float[np.ndarray, "parameters quotes"]:
         """The derivatives to each quoted volatility."""
@@ -61,15 +84,44 @@ class ParametricResponse:
     @functools.cached_property
     def by_spot(self) -> Float[np.ndarray, " parameters"]:
         """Those to the spot, with every strike keeping its volatility."""
-        return self._derivatives(lambda surface: surface.market.spot)
+        return self._derivatives(lambda surface: surface.market.spot, moves_spot=True)
 
-    def _derivatives(self, where: Callable[[Surface], Any]) -> np.ndarray:
-        def refitted(values: Array) -> _Vector:
-            return _tied_to_quotes(
-                self.model, eqx.tree_at(where, self.surface, values), *self.setup
-            )
+    def _derivatives(self, where: Callable[[Surface], Any], moves_spot: bool = False) -> np.ndarray:
+        def moved(values: Array) -> Surface:
+            return eqx.tree_at(where, self.surface, values)
 
-        return np.asarray(jax.jacrev(refitted)(where(self.surface)))
+        if len(parameter_values(self.model)) >= MOST_DIRECTIONS:
+            refitted = jax.jacrev(lambda x: _tied_to_quotes(self.model, moved(x), *self.setup))
+            return np.asarray(refitted(where(self.surface)))
+        to_spot, *to_terms = self._to_second_order
+        pullback = jax.vjp(lambda x: self.setup.loss.terms(moved(x))[:2], where(self.surface))[1]
+        found = np.array([pullback(pair)[0] for pair in zip(*to_terms, strict=True)])
+        return found + to_spot if moves_spot else found
+
+    @functools.cached_property
+    def _to_second_order(self) -> list[np.ndarray]:
+        """The derivatives to the spot in the model's quotes, and to each quote's target and scale.
+
+        Only those quotes' expansion to second order matters, so this needs only kept programs.
+        """
+        (loss, coordinates, engine), surface = self.setup, self.surface
+        count, terms, optimum = len(surface), loss.terms(surface), parameter_values(self.model)
+        spare = max(_FEWEST_QUOTES, 4 ** math.ceil(math.log(count, 4))) - count
+        expansion, terms = jax.tree.map(
+            lambda x: np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)),
+            (
+                quotes_to_second_order(self.model, surface, loss.on, engine),
+                terms._replace(weight=terms.weight * (1 + spare / count)),
+            ),
+        )
+        settings = loss.cost, loss.penalty(coordinates.unit)
+        found = _curvatures(expansion, terms, self.model, optimum, *settings)
+        hessian, (quoted, scale, _) = jax.tree.map(np.asarray, found)
+        moving = np.flatnonzero(coordinates.free & ~coordinates.on_bound(optimum))
+        inverse = np.zeros((len(optimum), len(moving)))
+        inverse[moving] = -np.linalg.inv(hessian[np.ix_(moving, moving)])
+        sides = hessian[moving, -1], quoted[:count, moving].T, scale[:count, moving].T
+        return [inverse @ x for x in sides]
 
 
 def _tied_to_quotes(
@@ -119,6 +171,25 @@ def _loss(
 ) -> Array:
     errors = terms.scale * (quotes - terms.quoted)
     return jnp.mean(terms.weight * cost(errors)) + jnp.sum(penalty(model, values) ** 2)
+
+
+@Program
+def _curvatures(
+    expansion: tuple[Array, Array, Array],
+    terms: Terms,
+    model: Model,
+    optimum: _Vector,
+    cost: Cost,
+    penalty: Penalty,
+) -> tuple[Array, Terms]:
+    """The loss's Hessian in the parameters and the spot, and its mixed derivatives to the terms."""
+
+    def total(change: Array, terms: Terms) -> Array:
+        quotes, first, second = expansion
+        quotes += (first + 0.5 * jnp.dot(second, change)) @ change
+        return _loss(quotes, terms, model, optimum + change[:-1], cost, penalty)
+
+    return jax.jacfwd(jax.grad(total, (0, 1)))(jnp.zeros(len(optimum) + 1), terms)
 
 
 @jax.jit

@@ -14,7 +14,7 @@ from calibrate.fitting.coordinates import build_model, element_names, parameter_
 from calibrate.surface import Surface, out_of_the_money
 from diffprice.black.formula import black_vega
 from diffprice.books.problem import Problem, Verb
-from diffprice.books.running import run
+from diffprice.books.running import run, with_derivatives
 from diffprice.engines.base import Engine
 from diffprice.engines.batching import each_option
 from diffprice.fields import (
@@ -207,6 +207,27 @@ def model_quotes(
     """For options out of the money, the model's volatilities or prices; NaN where it fails."""
     verb = _model_vols if on == "vol" else _model_prices
     return run(verb, pose(option, model, market, engine))[0]
+
+
+def quotes_to_second_order(
+    model: Model, surface: Surface, on: Target, engine: Engine[Any, Any] | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`model_quotes`, and their first and second derivatives to the parameters and the spot.
+
+    That to the spot twice is given as 0. No fit needs it, and it would double the program's size.
+    """
+    moving, count = tuple((1, name) for name in model.parameters()), len(surface)
+    verb = with_derivatives(_model_vols if on == "vol" else _model_prices, moving)
+    problem = pose(surface.options(), model, surface.market, engine)
+    (quotes, _), slopes = run(with_derivatives(verb, (*moving, (2, "spot"))), problem)[0]
+    first = np.hstack([np.reshape(x, (count, -1)) for x, _ in slopes])
+    blocks = (
+        np.hstack([np.reshape(x, (count, -1, np.size(own) // count)) for x in mixed])
+        for own, mixed in slopes
+    )
+    second = np.pad(np.concatenate(list(blocks), axis=2), [(0, 0), (0, 1), (0, 0)])
+    second[:, -1] = second[:, :, -1]
+    return np.asarray(quotes), first, second
 
 
 @Verb

@@ -23,6 +23,9 @@ class Response(Protocol):
         """Its derivative to the spot through the model, with every strike keeping its quote."""
         ...
 
+    def to_parallel_shift(self) -> Any:
+        """A model that holds each number's derivative to a shift of all the quotes together."""
+
 
 class Setup(Protocol):
     """What a fit minimised."""
@@ -37,4 +40,8 @@ class Setup(Protocol):
 
     def response(self, model: Any, surface: Surface) -> Response:
         """Of the optimum for a surface that is on the host."""
+        ...
+
+    def refitted(self, model: Any, surface: Surface) -> tuple[Any, bool]:
+        """The optimum for the same options at other volatilities, and whether it was reached."""
         ...

@@ -54,6 +54,12 @@ class LeverageSetup(NamedTuple):
     def response(self, model: StochasticLocalVol, surface: Surface) -> "LeverageResponse":
         return LeverageResponse(self, surface)
 
+    def refitted(self, model: Any, surface: Surface) -> tuple[StochasticLocalVol, bool]:
+        heston, first = self.parametric.refitted(self.heston, surface)
+        local, second = self.local.refitted(None, surface)
+        mixed = _mixed(heston, local.vol, *self.constants())
+        return jax.tree.map(np.asarray, mixed), first and second
+
     def constants(self) -> tuple[np.ndarray, np.ndarray]:
         """The mixing weight, and the horizon."""
         return np.array(self.mixing), np.array(max(_BEYOND * self.local.mesh.expiries[-1], 1.0))
@@ -140,6 +146,12 @@ class LeverageResponse:
         heston, local = self._to_parts(gradient)
         return self._heston.to_spot(heston) + self._local.to_spot(local)
 
+    def to_parallel_shift(self) -> StochasticLocalVol:
+        table: Any = self._local.to_parallel_shift().vol
+        changes = self._heston.to_parallel_shift(), table.squares
+        found = _pushed_forward(changes, self._setup.heston, self._table, *self._setup.constants())
+        return jax.tree.map(np.asarray, found)
+
     def _to_parts(self, gradient: StochasticLocalVol) -> tuple[Heston, LocalVol]:
         setup = self._setup
         heston, table = _pulled_back(gradient, setup.heston, self._table, *setup.constants())
@@ -159,8 +171,17 @@ def _mixed(heston: Heston, local: VolTable, mixing: Array, horizon: Array) -> St
 def _pulled_back(
     gradient: StochasticLocalVol, heston: Heston, local: VolTable, *constants: Array
 ) -> tuple[Heston, VolTable]:
-    def mixed(heston: Heston, squares: Array) -> StochasticLocalVol:
-        return _mixed(heston, with_fields(local, squares=squares), *constants)
-
+    mixed = _with_squares(local, constants)
     to_heston, to_squares = jax.vjp(mixed, heston, local.squares)[1](gradient)
     return to_heston, with_fields(gradient.table(), squares=to_squares)  # pyright: ignore[reportArgumentType]
+
+
+@Program
+def _pushed_forward(
+    changes: tuple[Heston, Array], heston: Heston, local: VolTable, *constants: Array
+) -> StochasticLocalVol:
+    return jax.jvp(_with_squares(local, constants), (heston, local.squares), changes)[1]
+
+
+def _with_squares(local: VolTable, constants: tuple[Array, ...]) -> Callable[[Heston, Array], Any]:
+    return lambda heston, squares: _mixed(heston, with_fields(local, squares=squares), *constants)

@@ -104,14 +104,20 @@ class Objective:
         return Point(logs, float(loss), *by_knot, vols[:count], ratios[:count], values)  # pyright: ignore[reportCallIssue]
 
     def second_derivatives(
-        self, logs: Coefficients, data: Data, direction: Coefficients, gauss_newton: bool = False
+        self,
+        logs: Coefficients,
+        data: Data,
+        direction: Coefficients,
+        gauss_newton: bool = False,
+        shift: float = 0.0,
     ) -> tuple[Coefficients, Targets]:
         """How the gradients to the coefficients and to the targets move along a direction.
 
-        Gauss-Newton's leave out the second derivatives of the quotes' volatilities.
+        All quotes move by `shift` too. Gauss-Newton's leave out the second derivatives of the
+        quotes' volatilities.
         """
         logs, direction, expiries = self.padded(logs), self.padded(direction), len(logs)
-        own, mixed = _second_derivatives(logs, data, direction, np.array(float(gauss_newton)))
+        own, mixed = _second_derivatives(logs, data, direction, shift, float(gauss_newton))
         count = len(self.order.places)
         return np.asarray(own)[:expiries], Targets(*(np.asarray(x)[:count] for x in mixed))
 
@@ -140,7 +146,7 @@ def _at(logs: Coefficients, data: Data) -> tuple[Array, ...]:
 
 @functools.partial(Program, options=SMALL_STEPS)
 def _second_derivatives(
-    logs: Coefficients, data: Data, direction: Coefficients, gauss_newton: Float[Array, ""]
+    logs: Coefficients, data: Data, direction: Coefficients, shift: Array, gauss_newton: Array
 ) -> Any:
     def loss(logs: Coefficients, targets: Targets) -> Array:
         total, (vols, *_) = total_loss(logs, data._replace(targets=targets))
@@ -148,4 +154,8 @@ def _second_derivatives(
         slopes = jax.grad(lambda x: data.counted @ data.misfit(x, data.targets))
         return total - gauss_newton * slopes(jax.lax.stop_gradient(vols)) @ vols
 
-    return jax.jvp(lambda x: jax.grad(loss, (0, 1))(x, data.targets), (logs,), (direction,))[1]
+    def gradients(logs: Coefficients, shift: Array) -> Any:
+        moneyness, *vols = data.targets
+        return jax.grad(loss, (0, 1))(logs, Targets(moneyness, *(x + shift for x in vols)))
+
+    return jax.jvp(gradients, (logs, jnp.zeros(())), (direction, shift))[1]

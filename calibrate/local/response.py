@@ -19,10 +19,11 @@ from calibrate.fitting.coordinates import Coordinates
 from calibrate.local.mesh import FURTHEST, Coefficients, Mesh, distances
 from calibrate.local.objective import Objective, Point, total_loss
 from calibrate.local.preconditioner import Linearisation, Preconditioner, conjugate_gradients
-from calibrate.local.stages import MISFIT
+from calibrate.local.stages import MISFIT, solve_again
 from calibrate.local.targets import Order, Targets
 from calibrate.surface import Surface
 from diffprice.books.rates import as_curves
+from diffprice.fields import with_fields
 from diffprice.market import Market
 from diffprice.models.capabilities.tabulated import VolTable
 from diffprice.models.local import LocalVol
@@ -59,6 +60,10 @@ class LocalSetup(NamedTuple):
 
     def response(self, model: LocalVol, surface: Surface) -> "LocalResponse":
         return LocalResponse(self, surface)
+
+    def refitted(self, model: Any, surface: Surface) -> tuple[LocalVol, bool]:
+        logs, converged = solve_again(surface, self.mesh, self.logs, self.counted)
+        return LocalVol(self._replace(logs=logs).table(surface.market)), converged
 
 
 def table_of(mesh: Mesh, basis: np.ndarray, logs: Coefficients, market: Market) -> VolTable:
@@ -99,6 +104,15 @@ class LocalResponse:
         table: Any = gradient.vol
         spot = self._surface.market.spot
         return float(table.market.spot - self._to_targets(table).logs.sum() / spot)
+
+    def to_parallel_shift(self) -> LocalVol:
+        objective, logs = self._objective, self._logs
+        pull = objective.second_derivatives(logs, self._data, 0 * logs, shift=1.0)[0]
+        changes = np.einsum("ek,ekn->en", -np.exp(logs) * self.solved(pull), objective.basis)
+        table = table_of(objective.mesh, objective.basis, logs, self._surface.market)
+        still = jax.tree.map(np.zeros_like, LocalVol(table))
+        squares = changes[objective.mesh.row_expiries()]
+        return with_fields(still, vol=with_fields(still.vol, squares=squares))
 
     def _to_targets(self, table: Any) -> Targets:
         objective = self._objective

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import median_filter
+from threadpoolctl import threadpool_limits
 
 from calibrate.fitting.loop import Stop
 from calibrate.fitting.spreads import has_spread, is_met
@@ -28,7 +29,7 @@ _BEFORE = ((0.3, _PULL), (0.03, _PULL))
 _AFTER = ((0.003, _PULL), (0.0, Misfit(force=5.0, softness=0.2)))
 _EARLY_TOLERANCE, _EARLY_STEPS = 0.1, 10
 # The last stage goes this far before its misses are counted.
-_TRIAL_TOLERANCE, _TRIAL_STEPS = 1e-3, 60
+_TRIAL_TOLERANCE, _TRIAL_STEPS, _AGAIN_STEPS = 1e-3, 60, 200
 # Knots and the weight of the roughness. Each is tried if the one before misses too many quotes.
 _DETAIL = ((32, 1.0), (64, 0.1), (96, 0.01))
 # That is more than this share of the quotes with a spread, or any without one. More detail must
@@ -95,6 +96,19 @@ def solve(
         descent, missed = finer, left
     point, stop = descent.run(Goal(targets, counted, MISFIT, tolerance, most_steps, is_last=True))
     return Solution(descent.objective, point.logs, point.vols, counted, stop, descent.history)
+
+
+def solve_again(
+    surface: Surface, mesh: Mesh, logs: Coefficients, counted: _Flags
+) -> tuple[Coefficients, bool]:
+    """From an earlier optimum, with its mesh and its quotes. It says whether it converged."""
+    order = Order.of(surface)
+    targets, counted = Targets.of(surface, order.places), counted[order.places]
+    descent = Descent(Objective(mesh, order), logs)
+    with threadpool_limits(1, "blas"):
+        _early(descent, targets, counted, _BEFORE + _AFTER)
+        point, stop = descent.run(Goal(targets, counted, MISFIT, _TRIAL_TOLERANCE, _AGAIN_STEPS))
+    return point.logs, stop in (Stop.CONVERGED, Stop.FLAT)
 
 
 def _early(

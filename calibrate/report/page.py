@@ -51,7 +51,8 @@ def write_report(fit: Evidence, path: str | os.PathLike[str]) -> None:
 def render(fit: Evidence) -> str:
     """The page as text."""
     surface, drawn = fit.surface, figures(fit)
-    title, *lines = map(html.escape, summary.headlines(fit))
+    title, *lines = summary.headlines(fit)
+    lines = list(map(html.escape, lines))
     if surface.origin.name:
         lines.append(f"From {html.escape(surface.origin.name)}")
     warnings = [*fit.warnings, *surface.warnings] + (
@@ -59,17 +60,17 @@ def render(fit: Evidence) -> str:
     )
 
     def pictured(heading: str, name: str) -> str:
-        return _section(heading, _image(drawn[name], heading))
+        return section(heading, image(drawn[name], heading))
 
     caveat = '<p class="aside">Standard errors measure scatter, not whether the model is right.</p>'
     pairs = [pictured(heading, name) for name, heading in _HEADINGS.items() if name in drawn]
     if summary.has_parameters(fit):
         pairs.insert(
-            0, _section("Parameters", summary.as_html(summary.parameter_table(fit)) + caveat)
+            0, section("Parameters", summary.as_html(summary.parameter_table(fit)) + caveat)
         )
     closing = [
-        _section("Errors by expiry, in vol points", summary.as_html(summary.expiry_table(fit))),
-        _section(
+        section("Errors by expiry, in vol points", summary.as_html(summary.expiry_table(fit))),
+        section(
             "Dropped quotes",
             _dropped(fit)
             + (
@@ -81,6 +82,17 @@ def render(fit: Evidence) -> str:
             + (summary.as_list(surface.notes) or "<p>None.</p>"),
         ),
     ]
+    body = f"""<h1>{html.escape(title)}</h1>
+<p>{"<br>".join(lines)}</p>
+{summary.as_list(warnings, "warnings")}
+<div class="pairs">{"".join(pairs)}</div>
+{pictured("Smiles", "smiles")}
+<div class="pairs">{"".join(closing)}</div>"""
+    return document(title, body)
+
+
+def document(title: str, body: str) -> str:
+    """A whole page around some HTML. It forbids scripts, and fetches nothing."""
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -88,26 +100,23 @@ def render(fit: Evidence) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{title}</title>
+<title>{html.escape(title)}</title>
 <style>{_STYLE}</style>
 </head>
 <body>
-<h1>{title}</h1>
-<p>{"<br>".join(lines)}</p>
-{summary.as_list(warnings, "warnings")}
-<div class="pairs">{"".join(pairs)}</div>
-{pictured("Smiles", "smiles")}
-<div class="pairs">{"".join(closing)}</div>
+{body}
 </body>
 </html>
 """
 
 
-def _section(heading: str, content: str) -> str:
+def section(heading: str, content: str) -> str:
+    """Some HTML under a heading."""
     return f"<section><h2>{heading}</h2>{content}</section>\n"
 
 
-def _image(figure: Figure, description: str) -> str:
+def image(figure: Figure, description: str) -> str:
+    """A figure that is held in the page itself."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
     encoded = base64.b64encode(buffer.getvalue()).decode()

@@ -25,7 +25,7 @@ from calibrate.surface import Surface
 from calibrate.tracking.days import Day, Start, days_in, fit_day
 from calibrate.tracking.patterns import expand_patterns
 from calibrate.tracking.table import Ledger
-from calibrate.tracking.workers import in_process
+from calibrate.tracking.workers import in_process, on_workers
 from diffprice.fields import Checked
 from diffprice.models.base import Model
 
@@ -89,9 +89,7 @@ def history(
         if scheduler is None:
             done = in_process(days, fitter, nearest)
         else:
-            from calibrate.tracking.cluster import on_cluster  # Dask is optional.
-
-            done = on_cluster(days, fitter, nearest, scheduler)
+            done = on_workers(days, fitter, nearest, scheduler)
         for row, start in done:
             ledger.add(row)
             starts |= {row["date"]: start} if start else {}

@@ -1,6 +1,7 @@
-"""Fitting a stream of days in this process."""
+"""Fitting a stream of days in this process, or on a Dask cluster."""
 
 import collections
+import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,6 +13,10 @@ Starts = Callable[[Day], Start | None]
 
 # Days read ahead, which keeps the reader busy while the first fit compiles.
 _AHEAD = 256
+_KILLED = (
+    "A Dask worker died while fitting this day, and again when the day was fitted alone. "
+    "It may have run out of memory: see the workers' logs."
+)
 
 
 def in_process(days: Iterator[Day], fitter: Fitter, start: Starts) -> Iterator[Any]:
@@ -28,3 +33,14 @@ def in_process(days: Iterator[Day], fitter: Fitter, start: Starts) -> Iterator[A
             yield fitter(day, start=start(day))
     finally:
         reader.shutdown(cancel_futures=True)
+
+
+def on_workers(days: Iterator[Day], fitter: Fitter, start: Starts, scheduler: Any) -> Iterator[Any]:
+    """Each day's result as it finishes. Workers need no files."""
+    from calibrate.cluster import on_cluster  # Dask is optional.
+
+    def job_for(day: Day) -> Callable[[], Any]:
+        return functools.partial(fitter, day, start=start(day))
+
+    for day, result in on_cluster(days, job_for, scheduler, "Run again to resume."):
+        yield result or fitter(day._replace(quotes=_KILLED), start=None)

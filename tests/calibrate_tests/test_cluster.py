@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 
 import calibrate as cal
 import diffprice as dp
+from calibrate import cluster as dispatch
 from calibrate.cli.main import main
-from calibrate.tracking import cluster as dispatch
 from calibrate.tracking import run
 from calibrate.tracking.days import fit_day
 

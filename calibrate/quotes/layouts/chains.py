@@ -15,7 +15,7 @@ from calibrate.quotes.notation.headers import Glossary, Header, side_of
 from calibrate.quotes.notation.vocabulary import QUOTES
 from calibrate.quotes.options import Remarks
 
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe):?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe):?", re.IGNORECASE)
 
 
 def read_chain(
@@ -23,10 +23,10 @@ def read_chain(
 ) -> Records:
     """The records under a header that ends in row `top`."""
     above, body = [table.text(row) for row in range(top)], table.cells[top + 1 :]
-    occupied = np.stack([_occupied(column) for column in body.T], axis=1)
+    occupied = np.stack([is_occupied(column) for column in body.T], axis=1)
     is_record, lone = _sort_lines(table, top, occupied, glossary)
     banners, titles = read_banners(above, lone, is_record)
-    line, fault = np.arange(len(body)) + top + 2, _faults(table, names, occupied)
+    line, fault = np.arange(len(body)) + top + 2, line_faults(table, names, occupied)
 
     records = body if is_record.all() else body[is_record]
     headers = settle_headers(glossary.read(names), above, records, remarks)
@@ -68,7 +68,8 @@ def _holds_dates(cells: np.ndarray) -> bool:
     return any(map(date_readings, sample(cells)))
 
 
-def _occupied(cells: np.ndarray) -> np.ndarray:
+def is_occupied(cells: np.ndarray) -> np.ndarray:
+    """Which cells are not empty."""
     present = ~pd.isna(cells)
     present[present] = cells[present] != ""
     return present
@@ -80,7 +81,7 @@ def _sort_lines(
     """Which rows of the body are records, and the text of those that may be banners."""
     body, count = table.cells[top + 1 :], occupied.sum(axis=1)
     first = body[np.arange(len(body)), occupied.argmax(axis=1)]
-    is_total = _among_words(_TOTAL.fullmatch, first)
+    is_total = _among_words(TOTAL.fullmatch, first)
     is_banner = count == 1
     is_banner[count == 2] = _are_names(first[count == 2], glossary)
     is_header = _repeated_headers(table, top, glossary)
@@ -125,7 +126,7 @@ def _meanings(headers: dict[int, Header]) -> dict[int, tuple[str, str]]:
     return {i: (header.meaning, header.side) for i, header in headers.items()}
 
 
-def _faults(table: Table, names: list[str], occupied: np.ndarray) -> np.ndarray:
+def line_faults(table: Table, names: list[str], occupied: np.ndarray) -> np.ndarray:
     """Lines of text whose columns may have slipped, or whose last number may be incomplete."""
     fault = filled("", len(occupied))
     width = max(i for i, name in enumerate(names) if name) + 1

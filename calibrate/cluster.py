@@ -1,11 +1,11 @@
-"""Fitting a stream of days on a Dask cluster.
+"""Running a stream of jobs on a Dask cluster.
 
 Dask's scheduler unpickles every task. So a task here is `pickle.loads` of some bytes, and its
 result is bytes too: only the workers need diffprice.
 
-When a worker dies, Dask gives its tasks to others, and a day that kills one would go on to kill
+When a worker dies, Dask gives its tasks to others, and a job that kills one would go on to kill
 several. So a task sets an event on the scheduler as it starts, and gives up if the event is set
-already. Such a day is tried once more at the end, alone, which shows whether it was the cause.
+already. Such a job is tried once more at the end, alone, which shows whether it was the cause.
 """
 
 import contextlib
@@ -16,13 +16,10 @@ import logging
 import pickle
 import queue
 import uuid
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import equinox as eqx
-
-from calibrate.tracking.days import Day
-from calibrate.tracking.workers import Fitter, Starts
 
 try:
     import cloudpickle
@@ -33,15 +30,19 @@ except ImportError:
 
 _CONNECT_SECONDS = 20
 _QUIET_SECONDS = 10  # After so long without a result, see whether any worker is left.
-_DAYS_PER_THREAD = 2  # One to fit and one on its way.
-_KILLED = (
-    "A Dask worker died while fitting this day, and again when the day was fitted alone. "
-    "It may have run out of memory: see the workers' logs."
-)
+_JOBS_PER_THREAD = 2  # One to run and one on its way.
+
+_Item = TypeVar("_Item")
+_Jobs = Callable[[_Item], Callable[[], Any]]
 
 
-def on_cluster(days: Iterator[Day], fitter: Fitter, start: Starts, scheduler: Any) -> Iterator[Any]:
-    """Each day's result as it finishes. Workers need no files."""
+def on_cluster(
+    items: Iterator[_Item], job_for: _Jobs[_Item], scheduler: Any, remedy: str
+) -> Iterator[tuple[_Item, Any]]:
+    """Each item and its job's result as it finishes, or `None` if it twice killed a worker.
+
+    A job is made only when there is room for it. `remedy` says what to do after a failure.
+    """
     with contextlib.ExitStack() as stack:
         client = scheduler
         if not isinstance(scheduler, distributed.Client):
@@ -51,41 +52,40 @@ def on_cluster(days: Iterator[Day], fitter: Fitter, start: Starts, scheduler: An
             client = stack.enter_context(connected)
         try:
             interrupted = []
-            for day, result in _attempts(client, days, fitter, start):
+            for item, result in _attempts(client, items, job_for):
                 if result is None:
-                    interrupted.append(day)
+                    interrupted.append(item)
                 else:
-                    yield result
-            for day in interrupted:
-                [(_, result)] = _attempts(client, iter([day]), fitter, start)
-                yield result or fitter(day._replace(quotes=_KILLED), start=None)
+                    yield item, result
+            for item in interrupted:
+                yield from _attempts(client, iter([item]), job_for)
         except ImportError as error:
             raise ValueError(
-                f"A Dask worker cannot load the fit: {error}. Every worker needs this version of "
+                f"A Dask worker cannot load its work: {error}. Every worker needs this version of "
                 "diffprice, and any model of your own in a module that it can import. Install "
-                "them, and run again to resume."
+                f"them. {remedy}"
             ) from None
         except (distributed.CancelledError, OSError) as error:
             raise ConnectionError(
-                f"The cluster failed: {str(error).rstrip('.')}. Run again to resume."
+                f"The cluster failed: {str(error).rstrip('.')}. {remedy}"
             ) from None
 
 
 def _attempts(
-    client: Any, days: Iterator[Day], fitter: Fitter, start: Starts
-) -> Iterator[tuple[Day, Any]]:
-    """Each day with its result, or with None if its worker died."""
-    running: dict[distributed.Future, Day] = {}
+    client: Any, items: Iterator[_Item], job_for: _Jobs[_Item]
+) -> Iterator[tuple[_Item, Any]]:
+    """Each item with its result, or with None if its worker died."""
+    running: dict[distributed.Future, _Item] = {}
     finished: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
     warned = False
     while True:
-        room = _DAYS_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
-        for day in itertools.islice(days, max(room, 0)):
+        room = _JOBS_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
+        for item in itertools.islice(items, max(room, 0)):
             key = f"diffprice-{uuid.uuid4().hex}"
-            task = _Task(key, _dumps((fitter, day, start(day))))
+            task = _Task(key, _dumps(job_for(item)))
             future = client.submit(pickle.loads, pickle.dumps(task), key=key)
             future.add_done_callback(finished.put)
-            running[future] = day
+            running[future] = item
         if not running:
             return
         try:
@@ -119,7 +119,7 @@ def _result(future: distributed.Future) -> Any:
 
 
 class _Task:
-    """Unpickling it fits the day."""
+    """Unpickling it runs the job."""
 
     def __init__(self, key: str, job: bytes):
         self._arguments = key, job
@@ -151,7 +151,7 @@ def _on_worker(key: str, job: bytes) -> bytes:
         return pickle.dumps(None)
     sync(worker.loop, worker.scheduler.event_set, name=key)
     try:
-        fitter, day, start = pickle.loads(job)
+        function = pickle.loads(job)
     except (AttributeError, TypeError) as error:  # A class is missing, or has other fields.
         raise ImportError(str(error)) from error
-    return _dumps(fitter(day, start=start))
+    return _dumps(function())

@@ -1,0 +1,103 @@
+"""The change in a book's value between two fits, by revaluing it one cause at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from calibrate.desk.positions.book import Book, Holdings
+from calibrate.desk.positions.fixings import Fixings
+from calibrate.desk.positions.seasoning import Day
+from calibrate.desk.running import Question
+from calibrate.fitting.evidence import Evidence
+from diffprice.fields import with_fields
+from diffprice.portfolio.batch import Scenario
+from diffprice.portfolio.paths.timetable import timetables
+from diffprice.portfolio.planning import Plan, Sampling
+from diffprice.portfolio.totals import Totals, standard_error
+
+CAUSES = ("time", "spot", "volatility", "rates", "cash_flows", "new_trades", "unexplained")
+"""They add up to the change."""
+
+
+class Explanation(NamedTuple):
+    """The book as it was, as it would be had the spot stayed put, and as it is."""
+
+    previous: Evidence
+    fit: Evidence
+    elapsed: float
+    new: np.ndarray
+    holdings: tuple[Holdings, Holdings, Holdings]
+
+    @classmethod
+    def of(
+        cls,
+        book: Book,
+        today: Holdings,
+        fixings: Fixings,
+        fits: tuple[Evidence, Evidence],
+        elapsed: float,
+    ) -> "Explanation":
+        """From the previous fit and today's, which comes so many years later."""
+        spot, new = float(fits[0].market.spot), book.new_since(-elapsed)
+        days = (
+            Day(-elapsed, spot, fixings, -elapsed),
+            Day(0.0, spot, fixings.held_after(-elapsed, spot), -elapsed),
+        )
+        before, still = (book.on(day, without=np.flatnonzero(new)) for day in days)
+        return cls(*fits, elapsed, new, (before, still, today))
+
+    def questions(self, units: np.ndarray, sampling: Sampling) -> list[Question]:
+        """Simulated trades keep their paths from one day to the other."""
+        old, now, elapsed = self.previous, self.fit, self.elapsed
+        models = old.model, now.model
+        plans = [Plan(x.lots, units, models, now.market, sampling) for x in self.holdings]
+        dates: dict[int, np.ndarray] = {}
+        for plan, delay in zip(plans, (0.0, elapsed, elapsed), strict=True):
+            for row, own in plan.simulated_dates().items():
+                dates[row] = np.union1d(dates.get(row, []), own + delay)
+        shared = timetables(dates, [elapsed], sampling.fineness)
+        later = {row: x.later(elapsed) for row, x in shared.items()}
+
+        was, spot = (np.array([x.market.spot]) for x in (old, now))
+        old_curves = with_fields(old.market, spot=now.market.spot)
+        today = [Scenario(x, market, spot) for market in (old_curves, now.market) for x in models]
+        return [
+            Question(
+                plans[0].batches(shared), [Scenario(old.model, old.market, was, None, elapsed)]
+            ),
+            Question(plans[1].batches(later), [Scenario(old.model, old.market, was)]),
+            Question(plans[2].batches(later), today),
+        ]
+
+    def tables(
+        self, totals: list[list[Totals]], units: np.ndarray, prices: np.ndarray
+    ) -> tuple[pd.DataFrame, pd.Series]:
+        """Each position's parts, and the standard errors of the book's. `prices` are today's."""
+        estimates = [x.estimates() for own in totals for x in own]
+        paid = [units * x.paid for x in self.holdings[1:]]
+        each = [x.each()[0][:, 0] for x in estimates]
+        # A new trade is today's value, less what it has paid.
+        each[2:] = [np.where(self.new, 0.0, x) for x in each[2:]]
+        parts = _parts(each, paid[0], np.where(self.new, 0.0, paid[1]))
+        parts["new_trades"] = np.where(self.new, prices + paid[1], 0.0)
+        parts["cash_flows"] = 0.0 - paid[1]
+        change = np.sum([parts[name] for name in CAUSES], axis=0)
+        table = {"previous": prices - change} | {name: parts[name] for name in CAUSES}
+        table |= {"change": change, "price": prices, "profit": change + paid[1]}
+
+        noise = _parts([x.total(~self.new)[0][0] for x in estimates], 0.0, 0.0)
+        errors = {name: float(standard_error(x)) for name, x in noise.items()}
+        return pd.DataFrame(table), pd.Series(errors).reindex(CAUSES, fill_value=0.0)
+
+
+def _parts(values: list[np.ndarray], paid_if_still: object, paid: object) -> dict[str, np.ndarray]:
+    """The model and the curves each move alone, so what they do together is left unexplained."""
+    before, still, at_spot, new_model, new_curves, now = np.broadcast_arrays(*values)
+    return {
+        "time": still + paid_if_still - before,
+        "spot": at_spot + paid - (still + paid_if_still),
+        "volatility": new_model - at_spot,
+        "rates": new_curves - at_spot,
+        "unexplained": (now - new_model) - (new_curves - at_spot),
+    }
