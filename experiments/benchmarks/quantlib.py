@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import QuantLib as ql
 
+import calibrate as cal
 import diffprice as dp
 
 _TODAY = ql.Date(5, 1, 2024)
@@ -67,6 +68,11 @@ def pricer(
 ) -> Callable[[], np.ndarray]:
     """Calls by `ExponentialFittingHestonEngine`, its fastest engine at 1e-10 of spot."""
     engine = ql.ExponentialFittingHestonEngine(_model(model, market))
+    price = _repricer(_calls(strike, days, engine))
+    return lambda: price().reshape(strike.shape)
+
+
+def _calls(strike: np.ndarray, days: np.ndarray, engine: object) -> list[ql.VanillaOption]:
     options = [
         ql.VanillaOption(
             ql.PlainVanillaPayoff(ql.Option.Call, k), ql.EuropeanExercise(_TODAY + int(n))
@@ -75,35 +81,73 @@ def pricer(
     ]
     for option in options:
         option.setPricingEngine(engine)
-    price = _repricer(options)
-    return lambda: price().reshape(strike.shape)
+    return options
+
+
+class _Calibration:
+    """Levenberg-Marquardt on implied-volatility errors, with 64 nodes. Rates must be 0."""
+
+    def __init__(
+        self,
+        strike: np.ndarray,
+        days: np.ndarray,
+        vols: np.ndarray,
+        start: dp.Heston,
+        market: dp.Market,
+    ):
+        self.model, self.quotes = _model(start, market), [ql.SimpleQuote(float(x)) for x in vols]
+        engine, zero = ql.AnalyticHestonEngine(self.model, 64), _flat(0.0)
+        self._start = ql.Array(list(self.model.params()))
+        self._helpers = [
+            ql.HestonModelHelper(
+                ql.Period(int(n), ql.Days),
+                ql.NullCalendar(),
+                float(market.spot),
+                float(k),
+                ql.QuoteHandle(quote),
+                zero,
+                zero,
+                ql.BlackCalibrationHelper.ImpliedVolError,
+            )
+            for k, n, quote in zip(strike, days, self.quotes, strict=True)
+        ]
+        for helper in self._helpers:
+            helper.setPricingEngine(engine)
+
+    def run(self, tolerance: float) -> None:
+        self.model.setParams(self._start)
+        criteria = ql.EndCriteria(400, 40, tolerance, tolerance, tolerance)
+        self.model.calibrate(self._helpers, ql.LevenbergMarquardt(), criteria)
 
 
 def fitter(
     strike: np.ndarray, days: np.ndarray, vols: np.ndarray, start: dp.Heston, market: dp.Market
 ) -> Callable[[], dp.Heston]:
-    """Levenberg-Marquardt on implied-volatility errors, with 64 nodes."""
-    model, zero = _model(start, market), _flat(0.0)
-    engine, initial = ql.AnalyticHestonEngine(model, 64), ql.Array(list(model.params()))
-    helpers = [
-        ql.HestonModelHelper(
-            ql.Period(int(n), ql.Days),
-            ql.NullCalendar(),
-            float(market.spot),
-            float(k),
-            ql.QuoteHandle(ql.SimpleQuote(float(vol))),
-            zero,
-            zero,
-            ql.BlackCalibrationHelper.ImpliedVolError,
-        )
-        for k, n, vol in zip(strike, days, vols, strict=True)
-    ]
-    for helper in helpers:
-        helper.setPricingEngine(engine)
+    """From the same start each time."""
+    calibration = _Calibration(strike, days, vols, start, market)
+    model = calibration.model
 
     def fit() -> dp.Heston:
-        model.setParams(initial)
-        model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
+        calibration.run(1e-8)
         return dp.Heston(model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho())
 
     return fit
+
+
+def bumper(
+    fit: cal.Fit, calls: dp.European, quantities: np.ndarray, bumps: np.ndarray, tolerance: float
+) -> Callable[[], np.ndarray]:
+    """A book's change in value for each row of bumps to the quotes. Refits start at the optimum."""
+    surface = fit.surface
+    days, vols = np.round(365 * surface.maturity), surface.implied_vol
+    calibration = _Calibration(surface.strike, days, vols, fit.model, fit.market)
+    engine = ql.AnalyticHestonEngine(calibration.model, 64)
+    price = _repricer(_calls(calls.strike, np.round(365 * calls.maturity), engine))
+
+    def value(bump: np.ndarray) -> float:
+        for quote, vol in zip(calibration.quotes, vols + bump, strict=True):
+            quote.setValue(vol)
+        calibration.run(tolerance)
+        return quantities @ price()
+
+    return lambda: np.array([value(bump) for bump in bumps]) - value(0 * vols)
