@@ -1,6 +1,8 @@
 import contextlib
+import ctypes
 import gc
 import os
+import platform
 from pathlib import Path
 
 # The oracles' matrices are small, and BLAS threads that spin for a busy core slow them badly.
@@ -12,6 +14,7 @@ import jax
 import pytest
 
 from calibrate.cli.memory import keep_freed_memory
+from diffprice.programs import program
 
 # Most programs here run once, so compiling them is the cost. `XLA_FLAGS= pytest` optimises them.
 QUICK_COMPILING = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -84,10 +87,26 @@ def no_tracing():
     return forbid
 
 
-@pytest.fixture(autouse=True)
-def _room_for_programs():
-    """Each compiled kernel maps memory, and Linux allows a process about 65,000 maps."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+def _unload_programs_beyond(gigabytes):
+    """Each compiled kernel holds memory and maps, of which Linux allows a process about 65,000."""
+    process = Path("/proc/self")
+    if not process.exists():
+        return
+    resident = int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    if resident > gigabytes * 2**30 or (process / "maps").read_bytes().count(b"\n") > 40_000:
+        program._loaded.clear()
         jax.clear_caches()
         gc.collect()
+        if platform.libc_ver()[0] == "glibc":
+            ctypes.CDLL(None).malloc_trim(0)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_a_file():
+    """Files share few programs, so between two of them unloading costs least."""
+    _unload_programs_beyond(3)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_a_test():
+    _unload_programs_beyond(5.5)
