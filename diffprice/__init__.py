@@ -21,7 +21,7 @@ from diffprice.contracts.polynomial import PolynomialOption
 from diffprice.contracts.scripted import Scripted
 from diffprice.contracts.swing import Swing
 from diffprice.contracts.vanilla import AssetOrNothing, Digital, European, ForwardStart
-from diffprice.contracts.variance import VarianceOption
+from diffprice.contracts.variance import VarianceOption, VarianceSwap
 from diffprice.dependence.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from diffprice.dependence.copula import GaussianCopula, StudentCopula
 from diffprice.dependence.credit import default_spread
@@ -51,7 +51,7 @@ from diffprice.implied import implied_vol
 from diffprice.laws import cdf, cumulants, density
 from diffprice.market import CashDividends, Curve, Market
 from diffprice.models.affine_jump_diffusion import AffineDynamics, AffineJumpDiffusion
-from diffprice.models.base import CharacteristicModel, parameter
+from diffprice.models.base import CharacteristicModel, NumericalModel, parameter
 from diffprice.models.bates import SVCJ, Bates
 from diffprice.models.black_scholes import BlackScholes
 from diffprice.models.capabilities.levy import LevyModel
@@ -74,6 +74,7 @@ from diffprice.models.path_model import PathModel
 from diffprice.models.pearson import CIR, JacobiProcess, JumpCIR, OrnsteinUhlenbeck
 from diffprice.models.piecewise_heston import PiecewiseHeston
 from diffprice.models.pure_jumps import CGMY, NIG, LogStable, Meixner, VarianceGamma
+from diffprice.models.rough_heston import RoughHeston
 from diffprice.models.stein_stein import SteinStein
 from diffprice.models.stochastic_local import StochasticLocalVol
 from diffprice.models.two_factor_bates import TwoFactorBates
@@ -150,6 +151,7 @@ __all__ = [
     "MultiAsset",
     "MultiBlackScholes",
     "MultiDigital",
+    "NumericalModel",
     "OrnsteinUhlenbeck",
     "PathModel",
     "PathPayoff",
@@ -163,6 +165,7 @@ __all__ = [
     "QuantisedWeight",
     "Rainbow",
     "Result",
+    "RoughHeston",
     "Scripted",
     "Status",
     "SteinStein",
@@ -174,6 +177,7 @@ __all__ = [
     "TwoFactorBates",
     "VarianceGamma",
     "VarianceOption",
+    "VarianceSwap",
     "cdf",
     "cumulants",
     "default_spread",

@@ -2,17 +2,20 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Float, Int
 
 from diffprice.books.problem import Problem, Verb
 from diffprice.contracts.base import Contract
-from diffprice.engines.base import Engine, Part, standard_error
+from diffprice.engines.base import Engine, Part, Status, standard_error
 from diffprice.fields import check_count
 from diffprice.market import Market
 from diffprice.models.base import Model, MultiAssetModel
@@ -22,6 +25,9 @@ from diffprice.pricing import answer, solve
 _Options = Float[Array, "*options"]
 
 _FEW_SHIFTS = 5
+# A Greek may be off by this share of itself. So may it by what, over a move of a tenth in each of
+# its inputs or a year in time, comes to this share of the contract's size.
+_ALLOWED_SHARE, _NEGLIGIBLE, _MOVE = 0.05, 1e-4, 0.1
 
 
 class Greeks(eqx.Module):
@@ -39,7 +45,10 @@ class Greeks(eqx.Module):
         volga: To today's volatility, twice.
         model: A model whose fields hold the derivative to each parameter. A fitted table is `None`
             in it: see `Fit.quote_risk`.
-        error: Under Monte Carlo, `Greeks` that hold each one's standard error.
+        error: `Greeks` that hold an estimate of each one's error: under `MonteCarlo` the standard
+            error, and under `Expansion` how far it moves with the order and the weight's shape.
+        status: Under `Expansion`, `Status.TOLERANCE_NOT_MET` for each option that has a Greek which
+            may be off by over 5%, and otherwise its price's. `ok` says where it is `Status.OK`.
 
     With several assets, delta and vega have a last axis for them, and gamma, vanna (spot by
     volatility) and volga have two.
@@ -55,9 +64,15 @@ class Greeks(eqx.Module):
     volga: _Options
     model: Any
     error: "Greeks | None" = None
+    status: Int[Array, "*options"] | None = None
+
+    @property
+    def ok(self) -> Bool[Array, "*options"]:
+        """Where neither the price nor any Greek is flagged."""
+        return ~jnp.isnan(self.price) if self.status is None else self.status == Status.OK.value
 
     def __repr__(self) -> str:
-        names = (f.name for f in dataclasses.fields(self) if f.name != "error")
+        names = (f.name for f in dataclasses.fields(self) if f.name not in ("error", "status"))
         lines = (f"  {name}={getattr(self, name)},\n" for name in names)
         return f"Greeks(\n{''.join(lines)})"
 
@@ -86,6 +101,9 @@ def greeks(
     Raises:
         PricingError: Where `price` would.
 
+    Warns:
+        UserWarning: Where the engine cannot vouch for a Greek of a price that it trusts.
+
     Example:
         >>> option, market = dp.European(100.0, 1.0), dp.Market(100.0)
         >>> round(float(dp.greeks(option, dp.BlackScholes(0.2), market, order=1).delta), 4)
@@ -93,7 +111,16 @@ def greeks(
     """
     check_count(order, "order", 1, 2)
     verb = _first_order if order == 1 else _second_order
-    return answer(verb, contract, model, market, engine)
+    found = answer(verb, contract, model, market, engine)
+    status = np.asarray(0 if isinstance(found.status, Tracer | None) else found.status)
+    if count := np.count_nonzero(status):
+        warnings.warn(
+            f"The expansion's Greeks may be off by more than {_ALLOWED_SHARE:.0%} for {count} of "
+            f"{status.size} options. Their `error` says which and how far, and `ok` where. Use "
+            "another engine, such as Fourier() or PDE().",
+            stacklevel=2,
+        )
+    return found
 
 
 class _Shifts(NamedTuple):
@@ -191,24 +218,28 @@ class _Derivatives(NamedTuple):
         return _Derivatives(value, *jax.tree.map(mapped, self[1:])), rest
 
 
-def _estimates(problem: Problem) -> tuple[Array, Int[Array, "*options"]]:
-    """Independent ones along the first axis, or the price alone; and the status."""
-    result = solve(problem)
+def _estimates(problem: Problem) -> tuple[Array, tuple[Int[Array, "*options"], _Options]]:
+    """Replicates or trials along the first axis, or the price alone; and the status and error."""
+    result = solve(problem._replace(engine=problem.engine.with_trials() or problem.engine))
     each = result.value[..., None] if result.replicates is None else result.replicates
-    return jnp.moveaxis(each * jnp.where(result.ok, 1.0, jnp.nan)[..., None], -1, 0), result.status
+    trusted = each * jnp.where(result.ok, 1.0, jnp.nan)[..., None]
+    return jnp.moveaxis(trusted, -1, 0), (result.status, result.error)
 
 
 def _greeks(problem: Problem, order: int) -> tuple[Greeks, Int[Array, "*options"]]:
     if isinstance(problem.prepared, Part):  # The derivatives were taken a part on each core.
         parts, rest = problem.prepared
-        found, status = parts.through(
+        found, report = parts.through(
             lambda x: _estimates(problem._replace(prepared=Part(x, rest)))
         )
     else:
-        found, status = _Derivatives.of(lambda x: _estimates(x.applied(problem)), problem, order)
-    value, first, second = found
+        found, report = _Derivatives.of(lambda x: _estimates(x.applied(problem)), problem, order)
+    (value, first, second), (status, error) = found, report
     unknown = jnp.full(first.spot.shape + first.spot.shape[value.ndim :], jnp.nan)
-    return _summarised(problem.model, value, first, second or (unknown,) * 3), status
+    each = _named(problem.model, value, first, second or (unknown,) * 3)
+    if problem.engine.with_trials() is None:
+        return _of_replicates(each), status
+    return _of_trials(each, problem, status, error), status
 
 
 def _part(problem: Problem, index: Array, count: int, order: int) -> Part:
@@ -235,14 +266,37 @@ def _second_order(problem: Problem) -> tuple[Greeks, Int[Array, "*options"]]:
     return _greeks(problem, 2)
 
 
-def _summarised(model: Model, value: Array, first: _Shifts, second: tuple[Array, ...]) -> Greeks:
-    """The means over independent estimates, and their standard errors if there are several."""
+def _named(model: Model, value: Array, first: _Shifts, second: tuple[Array, ...]) -> Greeks:
     has_vol = model.with_vol_shift(0.0) is not None
     vega, vanna, volga = (x * (1.0 if has_vol else jnp.nan) for x in (first.vol, *second[1:]))
-    each = Greeks(
+    return Greeks(
         value, first.spot, second[0], first.time, first.rate, vega, vanna, volga, first.model
     )
+
+
+def _of_replicates(each: Greeks) -> Greeks:
+    """The means over independent estimates, and their standard errors if there are several."""
     means = jax.tree.map(lambda x: x.mean(axis=0), each)
-    if len(value) == 1:
+    if len(each.price) == 1:
         return means
     return dataclasses.replace(means, error=jax.tree.map(lambda x: standard_error(x, 0), each))
+
+
+def _of_trials(each: Greeks, problem: Problem, status: Array, price_error: Array) -> Greeks:
+    """The first trial's, with the others' distance from them as the errors."""
+    found = jax.tree.map(lambda x: x[0], each)
+    error = jax.tree.map(lambda x: jnp.abs(jax.lax.stop_gradient(x - x[:1])).max(axis=0), each)
+    spot = jnp.broadcast_to(problem.market.spot, status.shape)
+    size, step = jnp.broadcast_to(problem.contract.size(spot), spot.shape), _MOVE * spot
+    moves = {"delta": step, "gamma": step**2, "theta": 1.0, "rho": _MOVE}
+    moves |= {"vega": _MOVE, "vanna": _MOVE * step, "volga": _MOVE**2}
+    # A Greek that was not asked for is NaN, and compares false.
+    doubts = [
+        getattr(error, name)
+        > _ALLOWED_SHARE * abs(getattr(found, name)) + _NEGLIGIBLE * size / move
+        for name, move in moves.items()
+    ]
+    doubted = jnp.any(jnp.stack(doubts), axis=0) & (status == Status.OK.value)
+    status = jnp.where(doubted, Status.TOLERANCE_NOT_MET.value, status)
+    error = dataclasses.replace(error, price=price_error)
+    return dataclasses.replace(found, error=error, status=status)

@@ -1,7 +1,8 @@
 """How accurate `Expansion()` is on ordinary parameters, and how honest its error estimate."""
 
 import argparse
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 import diffprice as dp
 
 MARKET = dp.Market(1.0)
+GREEKS = "delta", "gamma", "theta", "vega", "vanna", "volga"
 _Draw = Callable[[float, float], float]
 
 
@@ -44,24 +46,47 @@ class Sweep(NamedTuple):
     ok: np.ndarray
 
 
-def sweep(name: str, cases: int, contract: Any = dp.European, engine: Any = None) -> Sweep:
+def _cases(name: str, cases: int, contract: Any) -> Iterator[tuple[Any, Any]]:
     """Maturities from 0.05 to 2, and five strikes within two deviations of the forward."""
     random = np.random.default_rng(5)
 
     def wide(low: float, high: float) -> float:
         return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
-    rows = []
     for _ in range(cases):
         model, maturity = MODELS[name](random.uniform, wide), wide(0.05, 2)
-        option = contract(np.exp(0.2 * maturity**0.5 * random.uniform(-2, 2, 5)), maturity)
+        yield contract(np.exp(0.2 * maturity**0.5 * random.uniform(-2, 2, 5)), maturity), model
+
+
+def sweep(name: str, cases: int, contract: Any = dp.European, engine: Any = None) -> Sweep:
+    """Of prices."""
+    rows = []
+    for option, model in _cases(name, cases, contract):
         result = dp.evaluate(option, model, MARKET, engine or dp.Expansion())
         rows.append((abs(result.value - dp.price(option, model, MARKET)), result.error, result.ok))
     return Sweep(*map(np.array, zip(*rows, strict=True)))
 
 
+def sweep_of_greeks(name: str, cases: int) -> dict[str, Sweep]:
+    """Of calls whose prices are accepted. Errors are relative to each Greek's true value."""
+    rows = []
+    for option, model in _cases(name, cases, dp.European):
+        if dp.evaluate(option, model, MARKET, dp.Expansion()).ok.all():
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                found = dp.greeks(option, model, MARKET, dp.Expansion())
+            rows.append((found, dp.greeks(option, model, MARKET)))
+
+    def of(greek: str) -> Sweep:
+        own, estimate, true = np.array(
+            [[getattr(x, greek) for x in (found, found.error, true)] for found, true in rows]
+        ).swapaxes(0, 1)
+        return Sweep(abs(own / true - 1), estimate / abs(true), np.array([x.ok for x, _ in rows]))
+
+    return {greek: of(greek) for greek in GREEKS}
+
+
 def main() -> None:
-    """Print a row for each model and contract."""
+    """Print a row for each model and contract, and then for each Greek of a call."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=300)
     cases = parser.parse_args().cases
@@ -75,6 +100,16 @@ def main() -> None:
                 f"| `{name}` | `{contract.__name__}` | {1 - ok.mean():.1%} | "
                 f"{np.median(error[ok]):.0e} | {error[ok].max():.0e} | "
                 f"{np.mean(ratio > 1):.1%} | {ratio.max():.1f} |",
+                flush=True,
+            )
+    print("\n| Model | Greek | Flagged | Median error | Worst | Above estimate | By |")
+    print("|---|---|---|---|---|---|---|")
+    for name in ("Heston", "Bates", "Kou"):
+        for greek, (error, estimate, ok) in sweep_of_greeks(name, cases).items():
+            print(
+                f"| `{name}` | {greek} | {1 - ok.mean():.1%} | {np.median(error):.1%} | "
+                f"{error.max():.0%} | {np.mean(error > estimate):.1%} | "
+                f"{(error / estimate).max():.1f} |",
                 flush=True,
             )
 

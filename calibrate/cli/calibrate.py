@@ -1,4 +1,4 @@
-"""Fit a model to a file of option quotes."""
+"""Fit a model to a file of option quotes, or compare several."""
 
 import argparse
 import time
@@ -21,19 +21,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--save", metavar="fit.json", help="save the fit")
     parser.add_argument("--report", metavar="fit.html", help="write a report with figures")
 
-    add_fit_arguments(parser)
+    add_fit_arguments(parser, several=True)
     add_quote_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Read, fit, write and print."""
     from calibrate.calibration import fit
-    from calibrate.catalogue import model_named
+    from calibrate.cli.comparison import models_named
     from calibrate.files import to_json
     from calibrate.report import summary
 
     started = time.perf_counter()
-    model, settings = model_named(arguments.model), fit_settings(arguments)
+    (model, *others), settings = models_named(arguments.model), fit_settings(arguments)
+    if others:
+        return _compare(arguments, [model, *others], settings)
     check_outputs([arguments.file], [arguments.save, arguments.report])
     surface = read_surface(arguments)
     read = time.perf_counter()
@@ -62,6 +64,36 @@ def run(arguments: argparse.Namespace) -> int:
         print(*summary.headlines(result), sep="\n")
         print(f"Time: {read - started:.2f} s to read, {fitted - read:.2f} s to compile and fit.")
     return 0 if result.converged else 1
+
+
+def _compare(arguments: argparse.Namespace, models: list[Any], settings: dict[str, Any]) -> int:
+    from calibrate.cli import comparison
+    from calibrate.files import to_json
+    from calibrate.report import summary
+
+    if arguments.save or arguments.report:
+        raise ValueError(
+            "--save and --report are for one model. Run again with the one you choose."
+        )
+    each = zip(models, comparison.settings_for_each(models, settings), strict=True)
+    surface = read_surface(arguments)
+    attempts = [comparison.attempt(model, surface, own, progress) for model, own in each]
+    clear_progress()
+    remark([], [line for attempt in attempts for line in attempt.warnings()])
+    if arguments.json:
+        objects = [
+            {"model": x.model.__name__, "converged": False, "message": x.failure}
+            | (_as_object(x.fit) if x.fit else {})
+            | {"seconds": x.seconds}
+            for x in attempts
+        ]
+        print(to_json({"models": objects}, indent=2))
+    else:
+        print(
+            summary.surface_line(surface), summary.as_text(comparison.table(attempts)), sep="\n\n"
+        )
+        print("Errors are in vol points. A model's first fit includes the time to compile it.")
+    return 0 if all(x.fit and x.fit.converged for x in attempts) else 1
 
 
 def _as_object(fit: "Fit") -> dict[str, Any]:

@@ -11,12 +11,13 @@ from calibrate.files import check_descriptor, is_stream
 from calibrate.fitting.defaults import DEFAULT_LOSS
 
 
-def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
-    """Flags for the model and the loss."""
+def add_fit_arguments(parser: argparse.ArgumentParser, several: bool = False) -> None:
+    """Flags for the model and the loss. With `several`, the command takes a list of models."""
     parser.add_argument(
         "--model",
         default="heston",
-        help="such as heston (the default), bates, nig, localvol or slv",
+        help="such as heston (the default), bates, roughheston, localvol or slv"
+        + "; several, with commas between them, are compared" * several,
     )
     fitting = parser.add_argument_group("how to fit")
     repeated: dict[str, Any] = {"action": "append", "default": [], "type": assignment}

@@ -180,6 +180,13 @@ class Engine(Checked, Generic[ContractType, ModelType]):
         """The engine to try next where this one, as a default, misses its tolerance."""
         return None
 
+    def with_trials(self) -> "Engine[Any, Any] | None":
+        """This engine, giving as `replicates` each price and then others that it might have found.
+
+        The derivatives of those show the error of each Greek. `None` if it has no such estimate.
+        """
+        return None
+
     def prepare(self, contract: ContractType) -> Any:
         """Index work that is quicker on the host. Its shapes follow from the contract's."""
         return None

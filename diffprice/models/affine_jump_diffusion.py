@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 from diffprice.models.base import Exponent, Powers, Time
 from diffprice.models.capabilities.affine import AffineModel
 from diffprice.models.capabilities.polynomial import Characteristics, Jumps, PolynomialModel
+from diffprice.models.capabilities.variation import VariationModel
 from diffprice.numerics.ode import solve_each
 from diffprice.numerics.taylor import derivatives_at_zero
 
@@ -51,7 +52,7 @@ class AffineDynamics(NamedTuple):
     ) = None
 
 
-class AffineJumpDiffusion(AffineModel, PolynomialModel):
+class AffineJumpDiffusion(AffineModel, PolynomialModel, VariationModel):
     """Duffie, Pan and Singleton (2000). A subclass declares parameters, and gives `dynamics`."""
 
     @abc.abstractmethod
@@ -96,6 +97,15 @@ class AffineJumpDiffusion(AffineModel, PolynomialModel):
     def on_todays_state(self, loading: list[Exponent]) -> Exponent:
         return jnp.tensordot(self.dynamics().factors, jnp.stack(loading), 1)
 
+    def has_variation_exponent(self) -> bool:
+        """A jump's transform does not give that of its square."""
+        return self.dynamics().jump_transform is None
+
+    def variation_exponent(self, s: Exponent, maturity: Time) -> Exponent:
+        dynamics = self.dynamics()
+        constant, *loadings = _solve(dynamics, s, 0.0, maturity, 0.0, _TOLERANCE, _of_variation)
+        return constant + self.on_todays_state(loadings)
+
 
 def _price_jump(
     jump_transform: Callable[[Array], Array], kind: int, factors: int, z: Array
@@ -104,6 +114,11 @@ def _price_jump(
     only_price = jnp.abs(jump_transform(-jnp.eye(1 + factors, dtype=complex))[kind, 1:] - 1) < 1e-14
     values = jump_transform(jnp.pad(z[None], [(0, factors), (0, 0)]))[kind]
     return values * jnp.where(only_price.all(), 1.0, jnp.nan)
+
+
+def _of_variation(dynamics: AffineDynamics, s: _Parts, y: _Parts) -> _Parts:
+    """The slopes for the integrated variance in place of the log price."""
+    return _riccati(dynamics, 0 * s, y) + dynamics.covariance[None, :, :1, 0] * s
 
 
 def _riccati(dynamics: AffineDynamics, z: _Parts, y: _Parts) -> _Parts:
@@ -141,6 +156,7 @@ def _solve(
     end: Time,
     loading: Any,
     tolerance: float,
+    slopes: Callable[[AffineDynamics, _Parts, _Parts], _Parts] = _riccati,
 ) -> list[Exponent]:
     """`(A, B)` at `begin`; NaN if it explodes or the solver fails. Forward mode only."""
     count = len(dynamics.factors)
@@ -150,7 +166,7 @@ def _solve(
 
     def slope(y: _Parts, data: tuple[_Parts, Array]) -> _Parts:
         own_power, own_time = data
-        return own_time[None, None] * _riccati(dynamics, own_power, y)
+        return own_time[None, None] * slopes(dynamics, own_power, y)
 
     def exponent(y: _Parts, share: float = 1.0) -> Array:
         return y[0, 0] + share * sum(v * y[0, i + 1] for i, v in enumerate(dynamics.factors))

@@ -164,13 +164,43 @@ class CharacteristicModel(Model):
         """
         return jnp.zeros(u.shape)
 
+    def for_vols(self) -> "CharacteristicModel":
+        """The same law, in the form that is quickest to the fewer digits that volatilities need."""
+        return self
+
 
 class NumericalModel(CharacteristicModel):
-    """A characteristic function that is good to a few digits, on the principal branch."""
+    """A characteristic function that is solved on a grid, and so has an error of its own.
+
+    A subclass gives its exponent twice: `characteristic_exponent` for prices, and
+    `reference_exponent` on a finer grid. The Fourier engines add the gap between the two to each
+    price's error estimate. They accept a price within 1e-5 of the spot, or their own tolerance if
+    that is larger, and a fit warns of the quotes that the error blurs.
+
+    Example:
+        >>> class Seasonal(dp.NumericalModel):
+        ...     vol: float = dp.parameter(dp.Domain(0.0), role="spot_vol")
+        ...
+        ...     def solved(self, u, maturity, steps):
+        ...         times = ((k + 0.5) / steps * maturity for k in range(steps))
+        ...         mean = sum(1 + jnp.sin(6 * time) / 2 for time in times) / steps
+        ...         return -0.5 * self.vol**2 * mean * maturity * u * (u + 1j)
+        ...
+        ...     def characteristic_exponent(self, u, maturity):
+        ...         return self.solved(u, maturity, 2)
+        ...
+        ...     def reference_exponent(self, u, maturity):
+        ...         return self.solved(u, maturity, 16)
+        >>> dp.evaluate(dp.European(100, [0.01, 0.7]), Seasonal(0.2), dp.Market(100)).ok.tolist()
+        [True, False]
+    """
+
+    solves_for_exponent: ClassVar[bool] = True
+    """If not, the function itself is solved for: its error is absolute, and its phase wraps."""
 
     @abc.abstractmethod
-    def characteristic_error(self, u: Exponent, maturity: Time) -> Float[Array, "*shape"]:
-        """An estimate of the absolute error in `E[exp(i u X)]`."""
+    def reference_exponent(self, u: Exponent, maturity: Time) -> Exponent:
+        """The same exponent, with a far smaller error. It is needed at a few points only."""
 
 
 class ForwardStartModel(CharacteristicModel):

@@ -15,7 +15,10 @@ from diffprice.models.capabilities.polynomial import Characteristics, Jumps
 from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.models.heston import Heston, SquareRootVariance
 from diffprice.models.jumps import LognormalJumps
-from diffprice.numerics.complex_math import log_remainder, reciprocal
+from diffprice.models.square_roots import FINE
+from diffprice.numerics.collocation import weights_of
+from diffprice.numerics.complex_math import log_remainder, reciprocal, sqrt
+from diffprice.numerics.faddeeva import half_gaussian
 from diffprice.numerics.polynomial import all_powers
 from diffprice.numerics.variates import gamma
 
@@ -60,6 +63,10 @@ class Bates(LognormalJumps, SquareRootVariance):
         self, power: Powers | None, begin: Time | float, end: Time, loading: Any
     ) -> Array:
         return self.part(Heston).stays_finite(power, begin, end, loading)
+
+    def variation_exponent(self, s: Exponent, maturity: Time) -> Exponent:
+        jumps = self.jump_rate * maturity * (self.squared_jump(s) - 1)
+        return self.part(Heston).variation_exponent(s, maturity) + jumps
 
 
 class SVCJ(LognormalJumps, SquareRootVariance):
@@ -142,3 +149,17 @@ class SVCJ(LognormalJumps, SquareRootVariance):
         return self.riccati.is_finite(power, end - begin, loading) & (
             self.variance_jump_mean * exponent < 1
         )
+
+    def variation_exponent(self, s: Exponent, maturity: Time) -> Exponent:
+        """Heston's, and the integral over time of `E[exp(s J**2 + B V)] - 1`, by quadrature."""
+        s, maturity = jnp.broadcast_arrays(s, maturity)
+        nodes, weights = FINE.nodes().ravel(), weights_of(FINE, None).total.ravel()
+        B = self.riccati.of_integral(s[..., None], jnp.tensordot(maturity, nodes, 0)).B
+        # Given `V`, the mean is `sqrt(shrink) exp(-q (jump_mean + jump_rho V)**2)`.
+        shrink = reciprocal(1 - 2 * s * self.jump_std**2)[..., None]
+        q, mean = -s[..., None] * shrink, self.variance_jump_mean
+        linear = 1 - mean * (B - 2 * q * self.jump_mean * self.jump_rho)
+        root = mean * jnp.where(self.jump_rho < 0, -self.jump_rho, self.jump_rho) * sqrt(q)
+        one_jump = sqrt(shrink) * half_gaussian(-q * self.jump_mean**2, linear, root)
+        jumps = self.jump_rate * maturity * ((one_jump - 1) @ weights)
+        return self.part(Heston).variation_exponent(s, maturity) + jumps

@@ -11,10 +11,11 @@ from diffprice.models.capabilities.affine import AffineModel
 from diffprice.models.capabilities.polynomial import Characteristics, PolynomialModel
 from diffprice.models.capabilities.schemes import heston_step
 from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar, in_steps
+from diffprice.models.capabilities.variation import VariationModel
 from diffprice.models.riccati import Riccati
 
 
-class SquareRootVariance(AffineModel, PolynomialModel):
+class SquareRootVariance(AffineModel, PolynomialModel, VariationModel):
     """Heston's parameters, which the models built on it share."""
 
     v0: Numbers = parameter(NON_NEGATIVE, role="spot_variance")
@@ -79,6 +80,10 @@ class Heston(SquareRootVariance):
     ) -> tuple[Exponent, Exponent]:
         solution = self.riccati.solve(z, end - begin, loading)
         return self.kappa * self.theta * solution.integral, solution.B
+
+    def variation_exponent(self, s: Exponent, maturity: Time) -> Exponent:
+        solution = self.riccati.of_integral(s, maturity)
+        return self.kappa * self.theta * solution.integral + solution.B * self.v0
 
     def stays_finite(
         self, power: Powers | None, begin: Time | float, end: Time, loading: Any

@@ -6,18 +6,19 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffprice.fields import NON_NEGATIVE, POSITIVE, Domain, Numbers
-from diffprice.models.base import Exponent, parameter
+from diffprice.models.base import Exponent, Time, parameter
 from diffprice.models.black_scholes import BlackScholes, BrownianPart
 from diffprice.models.capabilities.diffusion import PriceJumps
 from diffprice.models.capabilities.levy import ALL_MOMENTS, LevyModel
 from diffprice.models.capabilities.polynomial import Characteristics, Jumps
 from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar
+from diffprice.models.capabilities.variation import VariationModel
 from diffprice.models.jumps import LognormalJumps
 from diffprice.numerics.complex_math import reciprocal
 from diffprice.numerics.variates import gamma, poisson
 
 
-class Merton(LognormalJumps, BrownianPart, LevyModel):
+class Merton(LognormalJumps, BrownianPart, LevyModel, VariationModel):
     """Merton (1976): normal log jumps. The fields are `vol, jump_rate, jump_mean, jump_std`."""
 
     has_price_jumps: ClassVar[bool] = True
@@ -33,6 +34,9 @@ class Merton(LognormalJumps, BrownianPart, LevyModel):
 
     def levy_exponent(self, z: Exponent) -> Exponent:
         return 0.5 * self.vol**2 * z * z + self.jump_rate * (self.one_jump(z) - 1)
+
+    def variation_exponent(self, s: Exponent, maturity: Time) -> Exponent:
+        return maturity * (self.vol**2 * s + self.jump_rate * (self.squared_jump(s) - 1))
 
     def moment_range(self) -> tuple[float, float]:
         return ALL_MOMENTS

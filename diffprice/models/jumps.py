@@ -9,7 +9,7 @@ from diffprice.fields import NON_NEGATIVE, REAL, Numbers
 from diffprice.models.base import Exponent, Model, Time, parameter
 from diffprice.models.capabilities.diffusion import PriceJumps
 from diffprice.models.capabilities.stepping import Move, Paths, Scalar
-from diffprice.numerics.complex_math import exp, squared_modulus
+from diffprice.numerics.complex_math import exp, reciprocal, sqrt, squared_modulus
 from diffprice.numerics.mills import upper_tail
 from diffprice.numerics.polynomial import all_powers
 from diffprice.numerics.variates import poisson
@@ -34,6 +34,11 @@ class LognormalJumps(Model):
     def one_jump(self, z: Exponent) -> Exponent:
         """`E[exp(z J)]` for one jump `J`."""
         return exp(z * (self.jump_mean + 0.5 * self.jump_std**2 * z))
+
+    def squared_jump(self, s: Exponent) -> Exponent:
+        """`E[exp(s J**2)]`, where the real part of `s` is at most 0."""
+        shrink = reciprocal(1 - 2 * s * self.jump_std**2)
+        return sqrt(shrink) * exp(s * self.jump_mean**2 * shrink)
 
     def mean_growth(self) -> Float[Array, ""]:
         """`E[exp(J)] - 1`."""

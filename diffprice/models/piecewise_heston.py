@@ -21,12 +21,16 @@ from diffprice.models.capabilities.stepping import (
     SteppedModel,
     in_steps,
 )
+from diffprice.models.capabilities.variation import ForwardVarianceModel, VariationModel
 from diffprice.models.riccati import Riccati
+from diffprice.numerics.decay import decay_share
 
 _PIECES = 3
 
 
-class PiecewiseHeston(AffineModel, SteppedModel, DiffusionModel):
+class PiecewiseHeston(
+    AffineModel, SteppedModel, DiffusionModel, VariationModel, ForwardVarianceModel
+):
     """Heston's dynamics, with element `i` of each vector in force up to `times[i]`.
 
     The last elements go on for ever, so `times` has one element fewer than the others.
@@ -66,6 +70,19 @@ class PiecewiseHeston(AffineModel, SteppedModel, DiffusionModel):
 
     def on_todays_state(self, loading: Exponent) -> Exponent:
         return loading * self.v0
+
+    def variation_exponent(self, s: Exponent, maturity: Time) -> Exponent:
+        constant, loading, _ = self._through_pieces(jnp.zeros_like(s), 0.0, maturity, 0.0, s)
+        return constant + loading * self.v0
+
+    def mean_variation(self, maturity: Scalar) -> Scalar:
+        def through(v: Array, piece: tuple[Array, ...]) -> tuple[Array, Array]:
+            kappa, theta, t = piece
+            span = t * decay_share(kappa * t)
+            return v + kappa * span * (theta - v), theta * t + (v - theta) * span
+
+        lengths = _overlap(0.0, maturity, *self._edges())
+        return lax.scan(through, self.v0, (self.kappa, self.theta, lengths))[1].sum()
 
     def factors(self) -> list[Array]:
         return [self.v0]
@@ -120,21 +137,28 @@ class PiecewiseHeston(AffineModel, SteppedModel, DiffusionModel):
         return kappa, theta, sigma, rho
 
     def _through_pieces(
-        self, z: Exponent | None, begin: Time | float, end: Time, loading: Any
+        self, z: Exponent | None, begin: Time | float, end: Time, loading: Any, extra: Any = None
     ) -> Any:
         def through(state: tuple[Array, Array, Array], piece: tuple[Any, ...]) -> tuple[Any, None]:
             (constant, loading, finite), (riccati, theta, opens, closes) = state, piece
-            # An end on a boundary belongs to the earlier piece, which is where time moves it.
-            t = jnp.where(end <= closes, end, closes) - jnp.where(begin > opens, begin, opens)
-            t = jnp.where(t > 0, t, 0.0)
-            solution = riccati.solve(z, t, loading)
+            t = _overlap(begin, end, opens, closes)
+            solution = riccati._replace(extra=extra).solve(z, t, loading)
             finite &= riccati.is_finite(None if z is None else z.real, t, loading.real)
             return (constant + riccati.kappa * theta * solution.integral, solution.B, finite), None
 
         shape = jnp.broadcast_shapes(*map(jnp.shape, (0.0 if z is None else z, end, loading)))
         zero = jnp.zeros(shape, complex)
-        edges = jnp.concatenate([jnp.zeros(1), self.times, jnp.full(1, jnp.inf)])
-        pieces = Riccati(self.kappa, self.sigma, self.rho), self.theta, edges[:-1], edges[1:]
+        pieces = Riccati(self.kappa, self.sigma, self.rho), self.theta, *self._edges()
         return lax.scan(
             through, (zero, zero + loading, jnp.ones(shape, bool)), pieces, reverse=True
         )[0]
+
+    def _edges(self) -> tuple[Array, Array]:
+        """When each piece opens and closes."""
+        return jnp.append(0.0, self.times), jnp.append(self.times, jnp.inf)
+
+
+def _overlap(begin: Any, end: Array, opens: Array, closes: Array) -> Array:
+    """An end on a boundary belongs to the earlier piece, which is where time moves it."""
+    t = jnp.where(end <= closes, end, closes) - jnp.where(begin > opens, begin, opens)
+    return jnp.where(t > 0, t, 0.0)

@@ -1,8 +1,8 @@
 """The Riccati equation of a square-root variance, which Heston and its kin all solve.
 
-    dB/dt = z (z - 1) / 2 - b B + sigma**2 B**2 / 2,    b = kappa - rho sigma z
+    dB/dt = c - b B + sigma**2 B**2 / 2,    b = kappa - rho sigma z,    c = z (z - 1) / 2 + extra
 
-With `d = sqrt(b**2 - sigma**2 z (z - 1))`, `r = (b - d) / sigma**2`, `E = (1 - exp(-d t)) / d` and
+With `d = sqrt(b**2 - 2 sigma**2 c)`, `r = (b - d) / sigma**2`, `E = (1 - exp(-d t)) / d` and
 `y = sigma**2 (r - B(0)) E / 2`, on the branch that is continuous in `z`:
 
     B(t) = r + (B(0) - r) exp(-d t) / (1 + y),    integral of B = r t - 2 log(1 + y) / sigma**2
@@ -10,7 +10,7 @@ With `d = sqrt(b**2 - sigma**2 z (z - 1))`, `r = (b - d) / sigma**2`, `E = (1 - 
 The code cancels `sigma**2` and `d` from these, so that they hold down to `sigma = kappa = 0`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
@@ -42,6 +42,8 @@ class Riccati(NamedTuple):
     kappa: Array
     sigma: Array
     rho: Array
+    extra: Array | None = None
+    """From jumps whose rate is in proportion to the variance, or a transform of its integral."""
 
     def solve(
         self, z: _Complex | None, t: Float[Array, "*#shape"], start: _Complex | float = 0.0
@@ -54,7 +56,7 @@ class Riccati(NamedTuple):
             source = root = 0.0
         else:
             b, d = kappa - self.rho * sigma * z, sqrt(self._discriminant(kappa, z))
-            source = 0.5 * z * (z - 1)
+            source = 0.5 * z * (z - 1) if self.extra is None else 0.5 * z * (z - 1) + self.extra
             root = 2 * source * reciprocal(b + d)
 
         E, t_minus_E = t * exp_remainder(-d * t, 1), d * t**2 * exp_remainder(-d * t, 2)
@@ -66,6 +68,10 @@ class Riccati(NamedTuple):
         if not from_zero:
             numerator, integral = numerator + start * (1 - 0.5 * (b + d) * E), integral + start * E
         return Solution(numerator * reciprocal(1 + y), integral, b, d, E, t_minus_E, y)
+
+    def of_integral(self, s: _Complex, t: Float[Array, "*#shape"], start: Any = 0.0) -> Solution:
+        """For the transform of the integrated variance, `E[exp(s integral of v)]`."""
+        return self._replace(extra=s).solve(jnp.zeros_like(s), t, start)
 
     def is_finite(
         self, power: Array | None, t: Array, start: Array | float = 0.0
@@ -82,4 +88,5 @@ class Riccati(NamedTuple):
     def _discriminant(self, kappa: Array, z: Array) -> Array:
         """`d**2`, expanded so that its `z**2` terms do not cancel as `|rho|` nears 1."""
         sigma, rho = self.sigma, self.rho
-        return kappa**2 + z * sigma * (sigma - 2 * kappa * rho - z * sigma * (1 - rho) * (1 + rho))
+        own = kappa**2 + z * sigma * (sigma - 2 * kappa * rho - z * sigma * (1 - rho) * (1 + rho))
+        return own if self.extra is None else own - 2 * sigma**2 * self.extra

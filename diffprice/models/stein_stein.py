@@ -8,11 +8,12 @@ from diffprice.fields import CORRELATION, NON_NEGATIVE, Numbers
 from diffprice.models.base import Exponent, Powers, Time, parameter
 from diffprice.models.capabilities.affine import AffineModel
 from diffprice.models.capabilities.polynomial import Characteristics, PolynomialModel
-from diffprice.models.riccati import Riccati
+from diffprice.models.capabilities.variation import VariationModel
+from diffprice.models.riccati import Riccati, Solution
 from diffprice.numerics.complex_math import exp, exp_remainder, reciprocal
 
 
-class SteinStein(AffineModel, PolynomialModel):
+class SteinStein(AffineModel, PolynomialModel, VariationModel):
     """Stein and Stein (1991), with Schoebel and Zhu's correlation: the volatility is Gaussian.
 
         dF / F = vol dW
@@ -48,19 +49,29 @@ class SteinStein(AffineModel, PolynomialModel):
     ) -> tuple[Exponent, Any]:
         t, pull, variance = end - begin, self.kappa * self.theta, self.sigma**2
         B0, C0 = (0.0, 0.0) if isinstance(loading, float) else loading
-        C, integral, b, d, E, _, y = self.riccati.solve(z, t, C0)
+        solution = self.riccati.solve(z, t, C0)
+        if z is not None:
+            return self._from_source(0.5 * z * (z - 1), t, solution)
+
+        # With no source, the volatility at the end is normal: complete the square.
+        C, integral, _, d, E, _, y = solution
         x, inverse = 0.5 * d * t, reciprocal(1 + y)
+        mean = pull * t * exp_remainder(-x, 1)
+        linear = B0 + 2 * C0 * mean
+        constant = mean * (B0 + C0 * mean) + 0.5 * variance * E * linear**2 * inverse
+        return constant + variance * integral, (exp(-x) * linear * inverse, C)
+
+    def variation_exponent(self, s: Exponent, maturity: Time) -> Exponent:
+        constant, loading = self._from_source(s, maturity, self.riccati.of_integral(s, maturity))
+        return constant + self.on_todays_state(loading)
+
+    def _from_source(self, source: Exponent, t: Any, solution: Solution) -> tuple[Exponent, Any]:
+        """`A` and `(B, C)`, from no loading at the end."""
+        C, integral, b, d, _, _, y = solution
+        x, pull, source = 0.5 * d * t, self.kappa * self.theta, source * reciprocal(1 + y)
         half = t * exp_remainder(-x, 1)  # (1 - exp(-x)) t / x
-
-        if z is None:
-            # With no source, the volatility at the end is normal: complete the square.
-            mean, linear = pull * half, B0 + 2 * C0 * pull * half
-            constant = mean * (B0 + C0 * mean) + 0.5 * variance * E * linear**2 * inverse
-            return constant + variance * integral, (exp(-x) * linear * inverse, C)
-
-        source = 0.5 * z * (z - 1) * inverse
         constant = pull**2 * source * t**3 * (_cubic(2 * x) + 0.125 * b * half * _cubic(x))
-        return constant + variance * integral, (pull * source * half**2, C)
+        return constant + self.sigma**2 * integral, (pull * source * half**2, C)
 
     def stays_finite(
         self, power: Powers | None, begin: Time | float, end: Time, loading: Any

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 _State = TypeVar("_State")
 
 _LONGEST_PLAIN = 64
+_LANES = 8
 
 
 @jax.custom_batching.custom_vmap
@@ -53,3 +54,21 @@ def repeat(
         jnp.arange(0, most, width),
         state,
     )
+
+
+def in_chunks(function: Callable[[_State], Any], arrays: _State, most: int) -> Any:
+    """Apply a function to at most so many places on the arrays' last axis at a time."""
+    size = jax.tree.leaves(arrays)[0].shape[-1]
+    count = math.ceil(size / most)
+    if count <= 1:
+        return function(arrays)
+    width = _LANES * math.ceil(size / count / _LANES)
+
+    def cut(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * width - size)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*x.shape[:-1], count, width), -2, 0)
+
+    def joined(x: Array) -> Array:
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :size]
+
+    return jax.tree.map(joined, lax.map(function, jax.tree.map(cut, arrays)))

@@ -15,6 +15,8 @@ from diffprice.numerics.stiff import exponential_form
 
 # So many matrices stay in the processor's cache.
 _CHUNK = 16
+# The degree of the exponential's polynomial, for each point of the rule.
+_DEGREE = 2.75
 
 
 class Lobatto(NamedTuple):
@@ -82,7 +84,8 @@ def _evolved(operator: Operator) -> Array:
     count = drift.shape[1]
     rule = lobatto(count)
     matrix = diffusion * rule.second[None] + drift * rule.first[None] + growth * np.eye(count)[None]
-    return exponential_form(operator.reading, matrix, jnp.ones_like(operator.reading))
+    ones = jnp.ones_like(operator.reading)
+    return exponential_form(operator.reading, matrix, ones, round(_DEGREE * count))
 
 
 def _in_chunks(function: Callable[[Operator], Any], operator: Operator) -> Any:

@@ -19,6 +19,7 @@ from jaxtyping import Float
 
 from diffprice.contracts.capabilities import TerminalPayoff
 from diffprice.contracts.machine import StateMachine
+from diffprice.contracts.variance import VarianceSwap
 from diffprice.engines.backward.engine import BackwardEngine
 from diffprice.engines.montecarlo.engine import MonteCarlo
 from diffprice.engines.selection import DEFAULT_ENGINES, able_engines
@@ -128,7 +129,8 @@ class Plan:
         return [able_engines(lot.contract, model, market) for model in self._models]
 
     def _shares_an_engine(self, lot: Lot) -> bool:
-        if not isinstance(lot.contract, TerminalPayoff):
+        is_continuous_swap = isinstance(lot.contract, VarianceSwap) and lot.contract.dates is None
+        if not isinstance(lot.contract, TerminalPayoff) and not is_continuous_swap:
             return False
         alone = BackwardEngine, MonteCarlo
         return all(able and not issubclass(able[0], alone) for able in self._engines(lot))

@@ -12,7 +12,7 @@ from calibrate.book import signed_quantities
 from calibrate.desk.positions.book import PLAIN, Book
 from calibrate.desk.positions.schedules import Calendar
 from calibrate.desk.positions.table import read_table
-from calibrate.desk.positions.terms import LEVELS, TermReader, Terms
+from calibrate.desk.positions.terms import LEVELS, NOT_ON_A_LEVEL, TermReader, Terms
 from calibrate.desk.positions.vocabulary import BOOK, SHARED, Kind, TableGlossary, kind_of
 from calibrate.quotes.layouts.cells import Cells
 from calibrate.quotes.notation.vocabulary import MISSING, TIMES
@@ -21,9 +21,18 @@ from calibrate.quotes.values.contracts import read_contracts
 from diffprice.contracts.base import Contract
 
 # Their prices are for one unit of cash, so a notional says how many are held.
-_PER_NOTIONAL = dp.Digital, dp.Touch, dp.Cliquet, dp.Autocallable, dp.VarianceOption
+_PER_NOTIONAL = (
+    dp.Digital,
+    dp.Touch,
+    dp.Cliquet,
+    dp.Autocallable,
+    dp.VarianceOption,
+    dp.VarianceSwap,
+)
 # A level that is further than this factor from the spot may be in another unit.
 _FAR = 10.0
+# A strike above this may be a volatility.
+_HIGH_VARIANCE = 0.1
 _GIVEN = "given as an object"
 
 
@@ -171,10 +180,10 @@ def _multipliers(book: Book, cells: Cells) -> np.ndarray:
 
 
 def _warn_of_levels(book: Book, spot: float, remarks: Remarks) -> None:
-    strikes = enumerate(book.table["strike"].tolist())
+    strikes, variances = enumerate(book.table["strike"].tolist()), []
     found = [(row, strike) for row, strike in strikes if row not in book.terms]
     for row, terms in book.terms.items():
-        if isinstance(terms, Terms) and terms.kind not in (dp.ForwardStart, dp.VarianceOption):
+        if isinstance(terms, Terms) and terms.kind not in NOT_ON_A_LEVEL:
             own = (terms.fields.get(x) for x in (*LEVELS, "initial") if x not in terms.relative)
             found += [(row, x) for x in own if x is not None]
         elif isinstance(terms, Terms) and terms.fields["strike"] > _FAR:
@@ -184,6 +193,13 @@ def _warn_of_levels(book: Book, spot: float, remarks: Remarks) -> None:
                 else "a variance"
             )
             raise book.error(row, f"its strike is {what}, such as 100% or 0.04.")
+        elif isinstance(terms, Terms) and terms.kind is not dp.ForwardStart:
+            variances.append((terms.fields["strike"], row))
+    if variances and (highest := max(variances))[0] > _HIGH_VARIANCE:
+        remarks.warn(
+            f"The position {book.label(highest[1])} is struck at a variance of {highest[0]:g}, "
+            f"which is a volatility of {highest[0] ** 0.5:.0%}. If it is a volatility, square it."
+        )
     if far := sorted((row, x) for row, x in found if not 1 / _FAR < x / spot < _FAR):
         others = f", and so have {len(far) - 1:,} more" if len(far) > 1 else ""
         remarks.warn(

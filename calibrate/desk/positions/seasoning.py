@@ -15,9 +15,11 @@ from diffprice.contracts.base import Contract
 from diffprice.contracts.rolling import SAME_TIME
 
 # Terms that state a trade's past, and so replace its fixings.
-_STATED = "touched", "extreme", "past_average"
+_STATED = "touched", "extreme", "past_average", "past_variance"
 # Their past leaves nothing behind, as long as they are still held.
 _MEMORYLESS = dp.American, dp.Bermudan
+# Their first return, or their extreme, is measured from the price at their start.
+_FROM_THE_START = dp.Cliquet, dp.Lookback, dp.VarianceSwap
 _MOST_NAMED = 5
 
 
@@ -47,7 +49,7 @@ def needs_its_start(terms: Terms) -> bool:
     if terms.kind is dp.Autocallable:
         return terms.initial is None
     averages = terms.kind is dp.Asian and terms.dates is None
-    return (terms.kind in (dp.Cliquet, dp.Lookback) or averages) and not _is_stated(terms)
+    return (terms.kind in _FROM_THE_START or averages) and not _is_stated(terms)
 
 
 def standing(terms: Terms, day: Day) -> Standing:
@@ -66,8 +68,11 @@ def standing(terms: Terms, day: Day) -> Standing:
     if terms.kind is dp.VarianceOption and min(maturity, start or 0.0) < now - SAME_TIME:
         raise ValueError("it has begun, and fixings do not give a variance that is continuous.")
     fields, dates = _with_levels(terms, day), terms.dates
-    if stated and terms.kind is dp.Asian and "past" not in fields and start is not None:
-        fields["past"] = -start if dates is None else np.sum(dates <= SAME_TIME)
+    if stated and "past" in fields_of(terms.kind) and "past" not in fields and start is not None:
+        in_years = dates is None or terms.kind is dp.VarianceSwap
+        fields["past"] = -start if in_years else np.sum(dates <= SAME_TIME)
+    if "past_variance" in fields and "past" not in fields:
+        raise ValueError("its past variance needs its `start`, or the years as `past`.")
     if dates is not None and (stated or terms.kind in _MEMORYLESS):
         dates = dates[dates > (0.0 if stated else now) + SAME_TIME]
         dates = dates if len(dates) else np.array([maturity])
@@ -84,7 +89,7 @@ def standing(terms: Terms, day: Day) -> Standing:
         terms.kind is dp.American and maturity > now + SAME_TIME
     ):
         return Standing("live", contract)
-    starts_from = needs_its_start(terms) and terms.kind in (dp.Cliquet, dp.Lookback, dp.Asian)
+    starts_from = needs_its_start(terms) and terms.kind in (*_FROM_THE_START, dp.Asian)
     first = _initial(terms, day) if starts_from else day.spot
     return _rolled(contract, origin, first, terms.choices, day)
 

@@ -22,6 +22,8 @@ from diffprice.fields import FLAG
 
 LEVELS = "strike", "lower", "upper", "barrier"
 """Prices, which may be given as percentages of the initial one."""
+NOT_ON_A_LEVEL = dp.ForwardStart, dp.VarianceOption, dp.VarianceSwap
+"""Contracts whose strike is no price."""
 
 # Shares of the notional or of the initial price, and the size at which they must be percentages.
 _SHARES: dict[str, float] = dict.fromkeys(("autocall", "coupon_barrier", "protection"), 5.0)
@@ -97,7 +99,7 @@ class TermReader:
         fields = {name: x for name, x in known.items() if name in taken and not np.isnan(x)}
         fields |= self._fields(row, kind.contract, texts)
         relative = {x for x in LEVELS if x in texts and x in fields and self._percent[x][row]}
-        if kind.contract in (dp.ForwardStart, dp.VarianceOption):
+        if kind.contract in NOT_ON_A_LEVEL:
             relative = set()
         for name, value in kind.terms.items():
             _imply(name, value, fields, relative, kind.contract)

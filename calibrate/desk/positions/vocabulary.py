@@ -26,6 +26,8 @@ TERMS = {
     "geometric": "geometric",
     "past": "past pastfixings",
     "past_average": "pastaverage runningaverage averagesofar",
+    "past_variance": "pastvariance realisedvariance realizedvariance variancesofar",
+    "last_fixing": "lastfixing",
     "extreme": "extreme runningextreme",
     "coupon": "coupon couponrate",
     "autocall": "autocall autocalllevel autocallbarrier",
@@ -119,6 +121,7 @@ _PHRASES: dict[str, Kind] = {
     r"digital|binary|cash or nothing": Kind(dp.Digital, {}),
     r"forward start(ing)?": Kind(dp.ForwardStart, {}),
     r"polynomial": Kind(dp.PolynomialOption, {}),
+    r"var(iance)? ?swap": Kind(dp.VarianceSwap, {}),
     r"variance": Kind(dp.VarianceOption, {}),
     r"average strike": Kind(dp.Asian, {"strike": None}),
     r"asian|average( price| rate)?": Kind(dp.Asian, {}),
@@ -141,7 +144,7 @@ _PHRASES: dict[str, Kind] = {
 }
 _KNOWN = (
     "European, American, Bermudan, digital, asset-or-nothing, forward start, barrier, touch, "
-    "Asian, lookback, cliquet, autocallable, swing, polynomial and variance"
+    "Asian, lookback, cliquet, autocallable, swing, polynomial, variance and variance swap"
 )
 
 

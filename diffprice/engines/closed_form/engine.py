@@ -14,9 +14,10 @@ from diffprice.contracts.capabilities import TerminalPayoff
 from diffprice.contracts.lookback import Lookback
 from diffprice.contracts.multi_asset import MultiDigital
 from diffprice.contracts.vanilla import Digital, European
+from diffprice.contracts.variance import VarianceSwap
 from diffprice.engines.base import Blocks, Engine, Result
 from diffprice.engines.batching import each_option
-from diffprice.engines.closed_form import chi_square, lognormal, reflection
+from diffprice.engines.closed_form import chi_square, lognormal, reflection, variance
 from diffprice.market import Market
 from diffprice.models.base import JointlyLognormalModel, LognormalModel, Model, MultiAssetModel
 from diffprice.models.capabilities.diffusion import ElasticModel, ShortRateModel
@@ -27,7 +28,7 @@ class _Formula(NamedTuple):
     contract: Any
     model: type[Model]
     serves: Callable[[Any, Any], bool] = lambda *_: True
-    covers: Callable[[Any, Market], Any] = lambda *_: True
+    covers: Callable[[Any, Any, Market], Any] = lambda *_: True
     broadcasts: bool = False
     """Whether `price` takes all the options at once, and needs the market at maturity alone."""
     capacities: tuple[int, ...] = (32, 2048)
@@ -35,6 +36,10 @@ class _Formula(NamedTuple):
 
 def _is_continuous(contract: Barrier | Touch | Lookback, _: Model) -> bool:
     return contract.dates is None
+
+
+def _is_flat(_: Contract, __: Model, market: Market) -> bool:
+    return market.is_flat()
 
 
 _FORMULAS = (
@@ -60,19 +65,25 @@ _FORMULAS = (
         lambda option, _: (
             option.weights is None and option.strike is not None and option.date_count() != 0
         ),
-        lambda option, _: option.geometric > 0.5,
+        lambda option, *_: option.geometric > 0.5,
     ),
-    _Formula(reflection.barrier, Barrier, LognormalModel, _is_continuous, lambda _, m: m.is_flat()),
-    _Formula(reflection.touch, Touch, LognormalModel, _is_continuous, lambda _, m: m.is_flat()),
-    _Formula(
-        reflection.lookback, Lookback, LognormalModel, _is_continuous, lambda _, m: m.is_flat()
-    ),
+    _Formula(reflection.barrier, Barrier, LognormalModel, _is_continuous, _is_flat),
+    _Formula(reflection.touch, Touch, LognormalModel, _is_continuous, _is_flat),
+    _Formula(reflection.lookback, Lookback, LognormalModel, _is_continuous, _is_flat),
     _Formula(chi_square.elastic_option, European | Digital, ElasticModel),
     _Formula(
         chi_square.bond_option,
         BondOption,
         ShortRateModel,
-        covers=lambda _, market: market.has_short_rate(),
+        covers=lambda _, __, market: market.has_short_rate(),
+    ),
+    _Formula(
+        variance.variance_swap,
+        VarianceSwap,
+        Model,
+        variance.has_moments,
+        variance.is_polynomial,
+        capacities=(4, 128),
     ),
 )
 
@@ -82,7 +93,7 @@ class ClosedForm(Engine[Contract, Model]):
 
     Under Black-Scholes: terminal payoffs, geometric Asians, a digital on up to four assets, and,
     with flat rates, barriers, touches and lookbacks that are continuously monitored. Also options
-    under `CEV`, and on bonds under `CIR`.
+    under `CEV`, on bonds under `CIR`, and variance swaps under any model with exact moments.
     """
 
     # Few averages are geometric. Traced values leave those, and bond options, to a grid.
@@ -95,7 +106,9 @@ class ClosedForm(Engine[Contract, Model]):
     @classmethod
     def covers(cls, contract: Contract, model: Model, market: Market) -> Any:
         formula = _formula(contract, model)
-        return formula is not None and market.cash is None and formula.covers(contract, market)
+        return (
+            formula is not None and market.cash is None and formula.covers(contract, model, market)
+        )
 
     def blocks(self, contract: Contract, model: Model, market: Market) -> Blocks:
         formula = _formula(contract, model)

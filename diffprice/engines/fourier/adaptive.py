@@ -10,22 +10,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from diffprice.contracts.base import Contract
 from diffprice.contracts.vanilla import European
-from diffprice.engines.base import Result, invert_prices
-from diffprice.engines.batching import Sorting
+from diffprice.contracts.variance import VarianceOption
+from diffprice.engines.base import Blocks, Engine, Result, invert_prices
+from diffprice.engines.batching import Sorting, each_option
 from diffprice.engines.fourier import quadrature
 from diffprice.engines.fourier.contour import choose_contour
+from diffprice.engines.fourier.sampling import is_approximate
 from diffprice.engines.fourier.transform import TransformEngine
+from diffprice.engines.fourier.variance import has_transform, variance_option
 from diffprice.engines.fourier.walk import Batch, Method, Outcome
 from diffprice.engines.fourier.wings import refine_wings
+from diffprice.engines.polynomial.expansion import Expansion
 from diffprice.fields import TOLERANCE, Numbers, field
 from diffprice.market import Market
-from diffprice.models.base import CharacteristicModel, NumericalModel
+from diffprice.models.base import CharacteristicModel, Model, NumericalModel
 from diffprice.numerics import filon
 
 # Enough panels for an ordinary expiry to take one step, at the default tolerance and at the looser
 # one for volatilities. Where expiries have few strikes a second step is cheap, so lay one fewer.
 _PRICE_PANELS, _VOL_PANELS = 9, 7
+# Where each sample takes a matrix exponential, further steps cost less than spare panels.
+_COSTLY_PANELS = 4
 # Fitting needs fewer digits than pricing, and needs them relative to each price.
 _VOL_SLACK = 1000
 # An integral is also taken to this many tolerances of its own size, however small that is.
@@ -48,9 +55,11 @@ class _Filon(Method):
         )
         absolute = 0.8 * batch.tolerance * jnp.exp(-contour.log_worst)
         goal = quadrature.Goal(panels, absolute, _RELATIVE_SLACK * batch.tolerance)
-        if isinstance(batch.model, NumericalModel):
-            # Narrower panels would only follow its errors.
-            goal = quadrature.Goal(7, absolute, jnp.array(jnp.inf), noise=3e-8, steps=25)
+        # Narrower panels would only follow a solver's errors.
+        if is_approximate(batch.model):
+            goal = quadrature.Goal(_COSTLY_PANELS, absolute, jnp.array(jnp.inf), 3e-8, steps=40)
+        elif isinstance(batch.model, NumericalModel):
+            goal = goal._replace(noise=1e-12, steps=40)
 
         @jax.jit  # Batching a loop goes over its body twice, and over a jitted one once.
         def step(state: tuple[quadrature.Progress, Array]) -> tuple[quadrature.Progress, Array]:
@@ -68,8 +77,11 @@ class _Filon(Method):
 class Fourier(TransformEngine):
     """Adaptive Fourier inversion, sampling the characteristic function once per expiry.
 
+    It also prices a `VarianceOption`, from the Laplace transform of the realised variance.
+
     Args:
-        tolerance: The error allowed in a price, relative to spot; for a digital, to its payment.
+        tolerance: The error allowed in a price, relative to spot. For a digital it is relative to
+            its payment, and for a variance option to its strike.
     """
 
     small_steps: ClassVar[bool] = True
@@ -79,10 +91,37 @@ class Fourier(TransformEngine):
     def method(self) -> Method:
         return _Filon(for_vols=False)
 
+    @classmethod
+    def serves(cls, contract: Contract, model: Model) -> bool:
+        return super().serves(contract, model) or has_transform(contract, model)
+
+    def refined(self, contract: Any, model: Model, market: Market) -> Engine[Any, Any] | None:
+        """A variance that is all but certain to end at the strike needs the expansion."""
+        expands = has_transform(contract, model) and Expansion.serves(contract, model)
+        return Expansion() if expands else None
+
+    def blocks(self, contract: Any, model: Model, market: Market) -> Blocks:
+        if has_transform(contract, model):
+            return Blocks(None, (), None, (1, 16), at_maturity=True)
+        return super().blocks(contract, model, market)
+
+    def shares_work(self, contract: Any) -> bool:
+        return isinstance(contract, VarianceOption) or super().shares_work(contract)
+
+    def evaluate(self, contract: Any, model: Any, market: Market, prepared: Sorting) -> Result:
+        if not isinstance(contract, VarianceOption):
+            return super().evaluate(contract, model, market, prepared)
+
+        def one(option: VarianceOption, market: Market) -> Result:
+            return variance_option(option, model, market, self.tolerance)
+
+        return each_option(one, contract, market, side_by_side=1)
+
     def implied_vols(
         self, option: European, model: CharacteristicModel, market: Market, prepared: Sorting
     ) -> Result:
-        prices = _ForVols(_VOL_SLACK * self.tolerance).evaluate(option, model, market, prepared)
+        engine = _ForVols(_VOL_SLACK * self.tolerance)
+        prices = engine.evaluate(option, model.for_vols(), market, prepared)
         return invert_prices(prices, option, market)
 
 

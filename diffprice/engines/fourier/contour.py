@@ -17,8 +17,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from diffprice.engines.fourier.sampling import is_approximate, log_moment
 from diffprice.engines.fourier.walk import Batch, Outcome, taper
-from diffprice.models.base import CharacteristicModel
+from diffprice.models.base import NumericalModel
 from diffprice.numerics import complex_math
 from diffprice.numerics.logarithm import log
 
@@ -76,7 +77,15 @@ class Contour(NamedTuple):
             jnp.where(self.tapered, self.cutoff, 0.0),
         )
         return Outcome(
-            self.damping, self.log_scale, error, self.tail, self.tail_carrier, reach, certain
+            self.damping,
+            self.log_scale,
+            error,
+            self.tail,
+            self.tail_carrier,
+            reach,
+            certain,
+            self.width,
+            self.cutoff,
         )
 
 
@@ -90,17 +99,11 @@ def _strike_factor(damping: Array, batch: Batch) -> Array:
     return slope * jnp.where(slope < 0, rows.lowest[:, None], rows.highest[:, None])
 
 
-def log_moment(
-    model: CharacteristicModel, damping: Array, u: Array, maturity: Array
-) -> Complex[Array, "..."]:
-    """`log M(damping + i u)`."""
-    return model.characteristic_exponent(lax.complex(*jnp.broadcast_arrays(u, -damping)), maturity)
-
-
 def choose_contour(batch: Batch) -> Contour:
     """Aim a line at each expiry's strikes, and find where to cut it off. It has no derivatives."""
     model, maturity = lax.stop_gradient((batch.model, batch.maturity))
-    negligible = 0.01 * batch.tolerance
+    # An approximate function's own error must not pass for a tail.
+    negligible = (0.1 if is_approximate(model) else 0.01) * batch.tolerance
     damping, clearance, exponent = _survey(batch._replace(model=model, maturity=maturity))
     peak_moment, peak_poles = exponent[:, 0].real, jnp.abs(_poles(damping, batch))
     decay = exponent.real - peak_moment[:, None]
@@ -164,12 +167,16 @@ def _survey(batch: Batch) -> tuple[_Rows, _Rows, Complex[Array, "rows points"]]:
         growth = jnp.exp(position + 0.5)
         return 0.5 + 0.1 * (growth - 1 / growth)
 
+    def tried(index: Array) -> Array | bool:
+        """Where each solve is costly, a quarter of the fine grid will do."""
+        return (index != 1) | (offsets % 4 == 0) if isinstance(model, NumericalModel) else True
+
     def one_round(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         best, spacing, clearance, grid, usable, exponent = state
         usable &= jnp.isfinite(exponent.real)
         size = exponent.real + _strike_factor(grid, batch) - log(jnp.abs(_poles(grid, batch)))
         size = jnp.maximum(size, _LOG_UNDERFLOW + 1e-6 * jnp.abs(grid))
-        size = jnp.where(usable, size, jnp.inf)
+        size = jnp.where(usable & tried(index - 1), size, jnp.inf)
         # XLA's `argmin` takes five times as long as these two reductions.
         least = size == jnp.min(size, axis=1, keepdims=True)
         winner = jnp.min(jnp.where(least, offsets, offsets.max()), axis=1, keepdims=True)
@@ -188,7 +195,9 @@ def _survey(batch: Batch) -> tuple[_Rows, _Rows, Complex[Array, "rows points"]]:
         outside = 0.5 + (grid - 0.5) * (1 + _MARGIN)
         usable = ((grid > 0) & (grid < 1)) | model.has_moment(outside, maturity)
         # A numerical solver would labour to find that a moment is infinite.
-        exponent = log_moment(model, jnp.where(usable | (index == 2), grid, 0.5), u, maturity)
+        valid = usable | (index == 2)
+        needed = valid & tried(index) & (batch.strikes.expiries.length > 0)[:, None]
+        exponent = log_moment(model, jnp.where(valid, grid, 0.5), u, maturity, needed)
         return best, spacing, clearance, grid, usable, exponent
 
     column, table = jnp.zeros_like(maturity), jnp.zeros((len(maturity), _POINTS))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from diffprice.engines.fourier.contour import log_moment
+from diffprice.engines.fourier.sampling import log_moment
 from diffprice.engines.fourier.transform import TransformEngine
 from diffprice.engines.fourier.walk import Batch, Method, Outcome, taper
 from diffprice.fields import NON_NEGATIVE, TOLERANCE, Numbers, field
@@ -103,6 +103,8 @@ class _Cosines(Method):
             carrier=series.carrier,
             taper=jnp.where(tapered, reach, 0),
             certain=span.deviation == 0,
+            width=np.pi / width,
+            cutoff=reach,
         )
 
 

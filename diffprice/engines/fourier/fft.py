@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffprice.engines.fourier.contour import choose_contour, log_moment
+from diffprice.engines.fourier.contour import choose_contour
 from diffprice.engines.fourier.expiries import Tiling
+from diffprice.engines.fourier.sampling import log_moment
 from diffprice.engines.fourier.transform import TransformEngine
 from diffprice.engines.fourier.walk import Batch, Method, Outcome
 from diffprice.fields import TOLERANCE, Numbers, field

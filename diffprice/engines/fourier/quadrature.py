@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from diffprice.engines.fourier.contour import Contour, log_moment
+from diffprice.engines.fourier.contour import Contour
+from diffprice.engines.fourier.sampling import is_approximate, log_moment
 from diffprice.engines.fourier.walk import Batch
-from diffprice.models.base import NumericalModel
 from diffprice.numerics import filon
 from diffprice.numerics.fusion import stored
 
@@ -109,8 +109,8 @@ def _sample(
     offsets = filon.node_offsets(radius)
     u = centre[..., None] + offsets
     damping, maturity = contour.damping[None, :, None], batch.maturity[None, :, None]
-    exponent = stored(log_moment(batch.model, damping, u, maturity))
-    if isinstance(batch.model, NumericalModel):
+    exponent = stored(log_moment(batch.model, damping, u, maturity, radius[..., None] > 0))
+    if is_approximate(batch.model):
         turns = lax.stop_gradient(jnp.unwrap(exponent.imag) - exponent.imag)
         exponent += 1j * turns
 

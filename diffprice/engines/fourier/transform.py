@@ -16,6 +16,7 @@ from diffprice.engines.base import Blocks, Engine, Result, Status, within_bounds
 from diffprice.engines.batching import Layout, Sorting, sort_maturities, sorted_block
 from diffprice.engines.fourier.expiries import Tiling
 from diffprice.engines.fourier.legs import Integrate, sum_legs
+from diffprice.engines.fourier.sampling import is_approximate
 from diffprice.engines.fourier.walk import Inputs, Method, Settings, integrator
 from diffprice.fields import Numbers
 from diffprice.guards import is_built_in
@@ -33,8 +34,10 @@ from diffprice.models.capabilities.moments import moments
 from diffprice.numerics.autodiff import Scalars
 
 _ROUNDING = 4 * float(jnp.finfo(jnp.float64).eps)
-# Under a `NumericalModel`: the tightest tolerance worth integrating to, and the error allowed.
-_NUMERICAL_TOLERANCE, _NUMERICAL_ERROR = 1e-8, 1e-5
+NUMERICAL_ERROR = 1e-5
+"""The error allowed under a model that is solved on a grid, whatever the tolerance."""
+# The tightest tolerance worth integrating an approximate function to.
+_APPROXIMATE_TOLERANCE = 1e-8
 _CAPACITIES = 128, 2048
 
 
@@ -107,9 +110,10 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
             forward, unit = forward / then, unit * then
 
         tolerance = allowed = lax.stop_gradient(self.tolerance)
+        if is_approximate(model):
+            tolerance = jnp.maximum(tolerance, _APPROXIMATE_TOLERANCE)
         if isinstance(model, NumericalModel):
-            tolerance = jnp.maximum(tolerance, _NUMERICAL_TOLERANCE)
-            allowed = jnp.maximum(allowed, _NUMERICAL_ERROR)
+            allowed = jnp.maximum(allowed, NUMERICAL_ERROR)
         integrate = self._integrator(model, time, legs.power, prepared, tolerance)
         total = sum_legs(legs, forward, tolerance * lax.stop_gradient(size) / unit, integrate)
         # Taken apart, because XLA is slow along an axis as short as that of the moments.

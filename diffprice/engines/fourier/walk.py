@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from diffprice.engines.fourier.expiries import Expiries, Strikes, Tiling, summarise
+from diffprice.engines.fourier.sampling import solver_error
 from diffprice.models.base import CharacteristicModel, NumericalModel
 from diffprice.numerics.autodiff import Scalars, elementwise_differentiable
 from diffprice.numerics.fusion import IN_BOUNDS
@@ -20,7 +21,6 @@ from diffprice.numerics.fusion import IN_BOUNDS
 _Options = Float[Array, " options"]
 _Rows = Float[Array, " rows"]
 
-_ERROR_PROBES = np.geomspace(0.1, 1e5, 16)
 _FORWARDS = {"allow_negative_indices": False}
 
 
@@ -80,6 +80,13 @@ class Outcome(NamedTuple):
     taper: _Rows
     """Where a smooth taper ends the integral, its frequency, and otherwise 0."""
     certain: Array
+    width: Any = None
+    """The range of frequencies over which the integrand first changes."""
+    cutoff: Any = None
+
+
+_FACTS = Outcome._fields.index("width")
+"""How many of the fields each option needs."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,15 +149,16 @@ def _walk(
         )
         total, outcome = method.integrate(batch, state[0])
         if isinstance(model, NumericalModel):
-            inherited = _inherited_error(batch, outcome.damping) * jnp.exp(-outcome.log_scale)
-            outcome = outcome._replace(error=outcome.error + inherited)
-        facts = lax.stop_gradient(jnp.stack(outcome))
+            outcome = outcome._replace(
+                error=outcome.error + _inherited_error(model, batch, outcome)
+            )
+        facts = lax.stop_gradient(jnp.stack(outcome[:_FACTS]))
         return total, lax.dynamic_update_slice_in_dim(state[1], facts, start, 1, **_FORWARDS)
 
     batches = lax.div(
         jnp.max(jnp.where(settings.wanted, settings.expiry + tiling.rows, 0)), tiling.rows
     )
-    empty = inputs.zeros(), jnp.zeros((len(Outcome._fields), tiling.capacity))
+    empty = inputs.zeros(), jnp.zeros((_FACTS, tiling.capacity))
     total, facts = lax.fori_loop(0, batches, one_batch, empty)
 
     outcome = Outcome(*(row.at[settings.expiry].get(**IN_BOUNDS) for row in facts))
@@ -161,10 +169,13 @@ def _walk(
     return scale * total, Report(error, outcome.damping, outcome.certain > 0)
 
 
-def _inherited_error(batch: Batch, damping: _Rows) -> _Rows:
+def _inherited_error(model: NumericalModel, batch: Batch, outcome: Outcome) -> _Rows:
     """The integral of the characteristic function's own error, with no credit for cancelling."""
-    model, maturity, damping = lax.stop_gradient((batch.model, batch.maturity, damping))
-    u, offset = _ERROR_PROBES[None], damping[:, None] - batch.tilt
-    error = model.characteristic_error(u - 1j * damping[:, None], maturity[:, None])  # pyright: ignore
+    line, wanted = (
+        (outcome.damping, outcome.width, outcome.cutoff),
+        batch.strikes.expiries.length > 0,
+    )
+    u, error = solver_error(model, line, batch.maturity, wanted, outcome.log_scale)
+    offset = outcome.damping[:, None] - batch.tilt
     poles = jnp.hypot(offset, u) * jnp.hypot(offset - 1, u) ** batch.power
-    return jnp.sum(error * u / poles, axis=1) * 2 * np.log(u[0, 1] / u[0, 0]) / np.pi
+    return 2 * jnp.sum(error / poles, axis=1) / np.pi

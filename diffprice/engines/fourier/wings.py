@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from diffprice.engines.fourier.sampling import is_approximate
 from diffprice.engines.fourier.walk import Inputs, Report, Settings
-from diffprice.models.base import NumericalModel
 
 # A wing is integrated again while a price's error estimate exceeds this share of it.
 _TOLERANCE = 1e-4
@@ -23,7 +23,7 @@ def refine_wings(
     settings: Settings,
 ) -> tuple[Array, Report]:
     """Integrate calls and puts, then aim again at those too small for that contour."""
-    if isinstance(inputs.model.restore(), NumericalModel):
+    if is_approximate(inputs.model.restore()):
         return integrate(inputs, settings)  # No contour beats its own error.
     k = lax.stop_gradient(inputs.k)
 

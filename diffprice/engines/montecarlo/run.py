@@ -105,7 +105,8 @@ class Run(NamedTuple):
     def _fitted(self, estimator: Estimator, rows: Rows) -> Fitted:
         """What each option learns from separate paths, with no derivatives."""
         zeros, contract = jnp.zeros((*rows.shape, 2)), rows.parts[0]
-        weighted = self.model.noises() != (len(self.model.factors()), 0)
+        per_step, per_period = self.model.noises() or (0, 0)
+        weighted = per_step > len(self.model.factors()) or per_period > 0
         lessons = max(estimator.method.lessons(contract), weighted, 2 * bool(estimator.polynomials))
         if not lessons:
             return Fitted(zeros, estimator.method.unlearnt(contract))

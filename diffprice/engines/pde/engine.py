@@ -14,6 +14,7 @@ from diffprice.contracts.asian import Asian
 from diffprice.contracts.base import Contract
 from diffprice.contracts.bonds import BondOption
 from diffprice.contracts.machine import StateMachine
+from diffprice.contracts.variance import VarianceSwap
 from diffprice.engines.backward.engine import BackwardEngine, Estimate
 from diffprice.engines.backward.reading import is_inductive, is_scale_free, state_axes
 from diffprice.engines.base import Blocks, Result
@@ -80,6 +81,8 @@ class PDE(BackwardEngine):
     def covers(cls, contract: Any, model: Any, market: Market) -> Any:
         if isinstance(contract, BondOption):
             return market.has_short_rate()
+        if _is_replicated(contract):
+            return market.cash is None
         return market.cash is None or _formulation(contract, model, False) is not None
 
     @classmethod
@@ -129,9 +132,11 @@ class PDE(BackwardEngine):
         return jax.tree.map(lambda x: x.reshape(options.strike.shape), results)
 
     def estimate(
-        self, contract: Contract, model: Model, market: Market, spots: Array | None = None
+        self, contract: Any, model: Model, market: Market, spots: Array | None = None
     ) -> Estimate:
         """At today's spot, or else at each of some `spots`."""
+        if _is_replicated(contract):
+            contract = contract.replicated(market.spot, market.forward(contract.maturity))
         strip = () if spots is None else (spots,)
         scale_free = is_scale_free(model, market)
         coarser, steps = self._coarser(model, _state_axes(contract, model, scale_free))
@@ -172,7 +177,12 @@ def _scales(contract: Contract, model: Model, market: Market) -> bool:
 
 def _state_axes(contract: Any, model: Model, scale_free: bool) -> int:
     in_spot = _formulation(contract, model, scale_free) is SpotEquation
-    return state_axes(contract, scale_free) if in_spot else 0
+    return state_axes(contract, scale_free) if in_spot and not _is_replicated(contract) else 0
+
+
+def _is_replicated(contract: Contract) -> bool:
+    """Whether a log contract stands for it."""
+    return isinstance(contract, VarianceSwap) and contract.dates is None
 
 
 def _is_costly(model: Model) -> bool:
@@ -184,6 +194,8 @@ def _formulation(contract: Contract, model: Model, scale_free: bool) -> Any:
         return RateEquation if isinstance(model, ShortRateModel) else None
     if not isinstance(model, DiffusionModel) or not model.has_coefficients():
         return None
+    if _is_replicated(contract):
+        return SpotEquation if model.price_jumps() is None else None
     averages = (
         isinstance(contract, Asian) and contract.date_count() != 0 and contract.weights is None
     )

@@ -29,7 +29,7 @@ from diffprice.engines.polynomial.series import Estimate, Series
 from diffprice.engines.polynomial.tensor import Tensor, highest_order
 from diffprice.engines.polynomial.terminal import Expiry, Pieces
 from diffprice.engines.polynomial.weights import Weight
-from diffprice.fields import TOLERANCE, Numbers, check_count, field
+from diffprice.fields import TOLERANCE, Numbers, check_count, field, unchecked
 from diffprice.market import Market
 from diffprice.models.base import CharacteristicModel, Model
 from diffprice.models.capabilities.moments import moments
@@ -57,6 +57,7 @@ class Expansion(Engine[Contract, PolynomialModel]):
     """
 
     side_by_side: ClassVar[int | None] = 1
+    gives_trials: ClassVar[bool] = False
 
     order: int = eqx.field(default=20, static=True)
     weight: Weight = eqx.field(default_factory=QuantisedWeight)
@@ -83,6 +84,9 @@ class Expansion(Engine[Contract, PolynomialModel]):
             known = isinstance(contract, TerminalPayoff | VariancePayoff)
         return known and isinstance(model, PolynomialModel)
 
+    def with_trials(self) -> "Expansion":
+        return unchecked(_WithTrials, **vars(self))
+
     def prepare(self, contract: Contract) -> Sorting:
         return sort_maturities(contract.maturity)
 
@@ -106,10 +110,12 @@ class Expansion(Engine[Contract, PolynomialModel]):
         def one_expiry(pieces: Pieces, time: Array) -> tuple[Estimate, Array]:
             expiry = Expiry.of(quantity, time[0], self.weight, self.order)
             defined = jnp.isfinite(expiry.marginal.deviation)
-            return expiry.estimate(pieces, time), jnp.broadcast_to(defined, time.shape)
+            return expiry.estimate(pieces, time, self.gives_trials), jnp.broadcast_to(
+                defined, time.shape
+            )
 
         found = by_expiry(one_expiry, rows, Layout(unit.shape, contract.maturity.shape, prepared))
-        estimate, defined = jax.tree.map(lambda x: x.reshape(unit.shape), found)
+        estimate, defined = jax.tree.map(lambda x: x.reshape(unit.shape + x.shape[1:]), found)
         running = jnp.broadcast_to(contract.maturity > 0, unit.shape)
         if quantity.variation:
             expected, now = clipped(estimate.value, 0.0), contract.payoff(_variance_rate(quantity))
@@ -123,10 +129,12 @@ class Expansion(Engine[Contract, PolynomialModel]):
             size = self._size(contract, market, expected - now)
         discount = jnp.broadcast_to(market.discount(contract.maturity), unit.shape)
         result = self._judged(estimate._replace(value=expected), discount, size, defined)
+        value = jnp.where(running, result.value * jnp.where(lacking, jnp.nan, 1.0), discount * now)
         return Result(
-            jnp.where(running, result.value * jnp.where(lacking, jnp.nan, 1.0), discount * now),
+            value,
             jnp.where(running, result.error, 0.0),
             running * jnp.where(lacking, Status.NO_MOMENT.value, result.status),
+            self._trials(value, estimate, running * discount),
         )
 
     def implied_vols(
@@ -172,7 +180,20 @@ class Expansion(Engine[Contract, PolynomialModel]):
     def _judged(self, estimate: Estimate, factor: Array, size: Array, defined: Array) -> Result:
         status = estimate.status(self.tolerance * jnp.broadcast_to(size, factor.shape) / factor)
         status = jnp.where(defined, status, Status.NOT_POLYNOMIAL.value)
-        return Result(factor * estimate.value, factor * estimate.error(), status)
+        value = factor * estimate.value
+        return Result(
+            value, factor * estimate.error(), status, self._trials(value, estimate, factor)
+        )
+
+    def _trials(self, value: Array, estimate: Estimate, factor: Array) -> Array | None:
+        if not self.gives_trials:
+            return None
+        own = value[..., None]
+        return jnp.concatenate([own, own + factor[..., None] * estimate.gaps], axis=-1)
+
+
+class _WithTrials(Expansion):
+    gives_trials: ClassVar[bool] = True
 
 
 @Program

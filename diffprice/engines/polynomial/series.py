@@ -84,16 +84,30 @@ class Estimate(NamedTuple):
     shape: _Options
     """How much it changes with the weight's shape, which a series of heavy tails never forgets."""
     rounding: _Options
+    gaps: Float[Array, "*options trials"]
+    """The signed differences behind the swing and the shape's error, with their derivatives."""
 
     @classmethod
     def of(
-        cls, terms: Float[Array, " orders *options"], shape: Array, rounding: Array
+        cls,
+        terms: Float[Array, " orders *options"],
+        shape: Array,
+        rounding: Array,
+        shape_gaps: Float[Array, " gaps *options"],
     ) -> "Estimate":
         """From the terms of each order."""
-        sums, half = jnp.cumsum(lax.stop_gradient(terms), axis=0), (len(terms) - 1) // 2
+        sums, half = jnp.cumsum(terms, axis=0), (len(terms) - 1) // 2
+        gaps = jnp.concatenate([2 * (sums[half:-1] - sums[-1:]), shape_gaps])
+        sums = lax.stop_gradient(sums)
         swing = jnp.abs(sums[half:] - sums[-1:]).max(axis=0)
         early = jnp.abs(sums[half // 2 : half + 1] - sums[half : half + 1]).max(axis=0)
-        return cls(terms.sum(axis=0), swing, early, *lax.stop_gradient((shape, rounding)))
+        return cls(
+            terms.sum(axis=0),
+            swing,
+            early,
+            *lax.stop_gradient((shape, rounding)),
+            jnp.moveaxis(gaps, 0, -1),
+        )
 
     def error(self) -> _Options:
         """The factors were set on sweeps against the Fourier engine."""

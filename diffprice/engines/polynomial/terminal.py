@@ -21,6 +21,8 @@ _TIME_SLOPES = 4
 # Where the weight's shape is probed, in deviations from the mean.
 _PROBES = np.linspace(-4.0, 4.0, 17)
 _FAR = 1e6
+# A weight's ripples can vanish at one strike, but not also at these many deviations beside it.
+_BESIDE = np.array([-0.35, 0.0, 0.35])
 
 
 class Pieces(NamedTuple):
@@ -97,10 +99,11 @@ class Expiry(NamedTuple):
         multiples = jnp.concatenate([pieces.below, pieces.everywhere[:, None]], axis=1)
         return self._below(self.basis, level, multiples)
 
-    def estimate(self, pieces: Pieces, time: Float[Array, " options"]) -> Estimate:
+    def estimate(self, pieces: Pieces, time: Float[Array, " options"], trials: bool) -> Estimate:
         """The expected payoffs, less what is paid everywhere in a log price, which is known.
 
-        What is left is bounded, and so converges under heavy tails too.
+        What is left is bounded, and so converges under heavy tails too. With `trials`, the gaps
+        include those to a blurred weight.
         """
         later = time - self.marginal.time
         taylor = jnp.stack([later**n / math.factorial(n) for n in range(_TIME_SLOPES)])
@@ -112,7 +115,29 @@ class Expiry(NamedTuple):
             payoff = payoff.at[:2].add(jnp.stack([constant + a[0] * slope, b[0] * slope]))
         noise = jnp.abs(likelihood[0, :, 0] - likelihood[0, :, 1]) + 1e-16
         terms = payoff * (likelihood[..., 0].T @ taylor)
-        return Estimate.of(terms, self._shape_error(lax.stop_gradient(pieces)), noise @ abs(payoff))
+        shape = self._shape_error(lax.stop_gradient(pieces))
+        gaps = self._shape_gaps(pieces, taylor) if trials else terms[:0]
+        return Estimate.of(terms, shape, noise @ abs(payoff), gaps)
+
+    def _shape_gaps(self, pieces: Pieces, taylor: Array) -> Float[Array, "gaps options"]:
+        """What a blurred weight changes in the prices of these payoffs, moved a little each way."""
+        deviation, order = self.marginal.deviation, len(self.hermite[0]) - 1
+        if (blurred := self.basis.weight.blurred(deviation)) is None:
+            return jnp.zeros((0, len(pieces.level)))
+        hermite = self.hermite[..., 0].T @ taylor
+
+        def prices(weight: Mixture, shift: Array) -> Array:
+            basis, below = Basis.of(weight, order), pieces.below
+            if self.marginal.quantity.variation:
+                below = below.at[..., 0].add(-shift * below[..., 1])
+            else:
+                below *= jnp.exp(-shift * np.arange(below.shape[-1]))[None, None]
+            payoff = self._below(basis, pieces.level + shift, below)
+            return jnp.sum(payoff * (basis.from_hermite(self.gaussian) @ hermite), axis=0)
+
+        weights = jax.tree.map(lambda *x: jnp.stack(x), self.basis.weight, blurred)
+        both = jax.vmap(jax.vmap(prices, (None, 0)), (0, None))(weights, deviation * _BESIDE)
+        return self.roughness * (both[1] - both[0])
 
     def _shape_error(self, pieces: Pieces) -> Float[Array, " options"]:
         """Price digitals and puts with a blurred weight too, and take the gaps near each level."""

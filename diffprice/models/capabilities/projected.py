@@ -6,7 +6,7 @@ polynomials span only the range that matters for that `z` and time, so few are n
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +35,8 @@ _DISTANCES = np.append(0.0, np.geomspace(1e-4, 1e3, 63))
 class ProjectedModel(NumericalModel, PolynomialModel):
     """Capability: one factor and no jumps. A subclass adds the factor's range."""
 
+    solves_for_exponent: ClassVar[bool] = False
+
     @abc.abstractmethod
     def factor_range(self) -> tuple[Any, Any]:
         """The least and the most that the factor can be."""
@@ -42,8 +44,8 @@ class ProjectedModel(NumericalModel, PolynomialModel):
     def characteristic_exponent(self, u: Exponent, maturity: Time) -> Exponent:
         return jnp.log(self._projected(u, maturity, _USUAL) + 1e-150)
 
-    def characteristic_error(self, u: Exponent, maturity: Time) -> Float[Array, "*shape"]:
-        return jnp.abs(self._projected(u, maturity, _USUAL) - self._projected(u, maturity, _FINER))
+    def reference_exponent(self, u: Exponent, maturity: Time) -> Exponent:
+        return jnp.log(self._projected(u, maturity, _FINER) + 1e-150)
 
     def _projected(self, u: Exponent, maturity: Time, resolution: _Resolution) -> Exponent:
         count, action = resolution

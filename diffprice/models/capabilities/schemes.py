@@ -14,10 +14,10 @@ from diffprice.numerics.variates import QuadraticExponential
 
 # This share of the variance stays the price's own, so that Greeks exist at a correlation of 1.
 LEAST_OWN = 1e-4
-_TINY = 1e-30
+TINY = 1e-30
 
-_draw = with_stored_partials(lambda spread, z: QuadraticExponential(spread).draw(z))
-_log_moment = with_stored_partials(lambda spread, x: QuadraticExponential(spread).log_moment(x))
+qe_shock = with_stored_partials(lambda spread, z: QuadraticExponential(spread).draw(z))
+qe_log_moment = with_stored_partials(lambda spread, x: QuadraticExponential(spread).log_moment(x))
 
 
 def heston_step(
@@ -33,17 +33,17 @@ def heston_step(
     decay, inflow = 1 - kappa * span, kappa * theta * span
     tied = jnp.minimum(2 * share / (1 + decay), 1 - LEAST_OWN)
 
-    level = v * decay + 0.5 * inflow + _TINY
-    mean, noise = level + 0.5 * inflow, jnp.sqrt(span * level + _TINY)
+    level = v * decay + 0.5 * inflow + TINY
+    mean, noise = level + 0.5 * inflow, jnp.sqrt(span * level + TINY)
     spread = sigma * noise / mean
-    shock = _draw(spread, z)
+    shock = qe_shock(spread, z)
     slope = tied * dt * (0.5 - inflow / (12 * level))
     integral = theta * (dt - span) + v * span + slope * sigma * noise * shock
 
     power = rho * noise * (1 + slope * (kappa - 0.5 * rho * tied * sigma))
     own = (1 - rho**2 * tied) * integral
     move = Move(
-        power * shock - _log_moment(spread, power) - 0.5 * own, own, integral, jnp.ones_like(v)
+        power * shock - qe_log_moment(spread, power) - 0.5 * own, own, integral, jnp.ones_like(v)
     )
     following = mean + sigma * noise * shock
     return following + jax.lax.stop_gradient(jnp.maximum(-following, 0.0)), move
@@ -74,8 +74,8 @@ def ijk_step(
     (pull, _, _, before), (reversion, *_) = with_own_slopes(factors)
     mean = factors + pull * dt * decay_share(-reversion * dt)
     (_, noise, shared, _), (_, noise_slope, shared_slope) = with_own_slopes(0.5 * (factors + mean))
-    noise = jnp.maximum(noise, 0.0) + _TINY
-    deviation = jnp.sqrt(noise * dt * decay_share(-2 * reversion * dt) + _TINY)
+    noise = jnp.maximum(noise, 0.0) + TINY
+    deviation = jnp.sqrt(noise * dt * decay_share(-2 * reversion * dt) + TINY)
 
     shocks = []
     for i, wall in enumerate(walls):
@@ -85,7 +85,7 @@ def ijk_step(
         else:
             below, above = mean[i] - wall[0], jnp.minimum(wall[1], 1e30) - mean[i]
             side, room = jnp.where(below <= above, 1, -1), jnp.where(below <= above, below, above)
-            law = QuadraticExponential(deviation[i] / (jnp.maximum(room, 0.0) + _TINY))
+            law = QuadraticExponential(deviation[i] / (jnp.maximum(room, 0.0) + TINY))
             shocks.append(side * law.draw(side * normals[i]))
     shock = stored(jnp.stack(shocks))
     following = mean + deviation * shock
@@ -94,7 +94,7 @@ def ijk_step(
     integral = jnp.maximum(0.5 * (before + after) * dt, 0.0)
     loading = shared * jax.lax.rsqrt(noise)
     bend = 0.5 * (shared_slope - shared * noise_slope / noise) * dt
-    explained = jnp.sum(loading * jnp.sqrt(dt + _TINY) * shock + bend * (shock**2 - 1), axis=0)
-    tied = 0.5 * dt * jnp.sum(loading**2 + next_shared**2 / (jnp.abs(next_noise) + _TINY), axis=0)
+    explained = jnp.sum(loading * jnp.sqrt(dt + TINY) * shock + bend * (shock**2 - 1), axis=0)
+    tied = 0.5 * dt * jnp.sum(loading**2 + next_shared**2 / (jnp.abs(next_noise) + TINY), axis=0)
     own = jnp.maximum(integral - tied, LEAST_OWN * integral)
     return following, Move(explained - 0.5 * integral, own, integral, jnp.ones_like(own))

@@ -1,0 +1,74 @@
+"""Sampling a characteristic function, and the error that a numerical one passes on."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from diffprice.models.base import CharacteristicModel, NumericalModel
+
+_Rows = Float[Array, " rows"]
+
+# Points solved together: enough for a Riccati equation to vectorise, or one batch of matrices.
+_FOR_EXPONENT, _FOR_FUNCTION = 224, 16
+_ERROR_PROBES = (np.arange(8) + 0.5) / 8
+
+
+def is_approximate(model: CharacteristicModel) -> bool:
+    """Whether its function has an absolute error, and so no digits where it is small."""
+    return isinstance(model, NumericalModel) and not model.solves_for_exponent
+
+
+def log_moment(
+    model: CharacteristicModel, damping: Array, u: Array, maturity: Array, needed: Any = None
+) -> Complex[Array, "..."]:
+    """`log M(damping + i u)`. A numerical model solves what is `needed`, and gives 0 elsewhere."""
+    argument = lax.complex(*jnp.broadcast_arrays(u, -damping))
+    if needed is None or not isinstance(model, NumericalModel):
+        return model.characteristic_exponent(argument, maturity)
+    return _where_needed(model, model.characteristic_exponent, argument, maturity, needed)
+
+
+def solver_error(
+    model: NumericalModel,
+    line: tuple[_Rows, _Rows, _Rows],
+    maturity: _Rows,
+    needed: Array,
+    log_scale: _Rows,
+) -> tuple[Float[Array, "rows probes"], Float[Array, "rows probes"]]:
+    """Frequencies along a line of some damping, width and cutoff, and `|error of M| du` at them.
+
+    The errors are over `exp(log_scale)`.
+    """
+    model, line, maturity = lax.stop_gradient((model, line, maturity))
+    damping, width, cutoff = (x[:, None] for x in line)
+    end = jnp.arcsinh(cutoff / width)
+    u = width * jnp.sinh(end * _ERROR_PROBES[None])
+    own, reference = (
+        jnp.exp(
+            _where_needed(model, exponent, u - 1j * damping, maturity[:, None], needed[:, None])
+            - log_scale[:, None]
+        )
+        for exponent in (model.characteristic_exponent, model.reference_exponent)
+    )
+    return u, jnp.abs(own - reference) * jnp.hypot(width, u) * end / len(_ERROR_PROBES)
+
+
+def _where_needed(model: NumericalModel, exponent: Any, *arrays: Array) -> Array:
+    """The number of calls is data, so padding and finished expiries cost nothing."""
+    u, maturity, needed = (x.ravel() for x in jnp.broadcast_arrays(*arrays))
+    size, most = len(u), _FOR_EXPONENT if model.solves_for_exponent else _FOR_FUNCTION
+    width = 8 * math.ceil(size / math.ceil(size / most) / 8)
+    (places,) = jnp.nonzero(needed, size=size + width, fill_value=size)
+
+    def add(index: Array, found: Array) -> Array:
+        own = lax.dynamic_slice_in_dim(places, index * width, width)
+        # Padding repeats a point that is needed, since any other may be hard to solve.
+        source = jnp.where(own < size, own, own[0])
+        return found.at[own].set(exponent(u[source], maturity[source]), mode="drop")
+
+    found = lax.fori_loop(0, (needed.sum() + width - 1) // width, add, jnp.zeros(size, complex))
+    return found.reshape(jnp.broadcast_shapes(*map(jnp.shape, arrays)))

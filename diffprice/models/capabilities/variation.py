@@ -1,0 +1,39 @@
+"""Capabilities: the law of `V`, the log price's quadratic variation up to a maturity."""
+
+import abc
+
+from jaxtyping import Array, Float
+
+from diffprice.models.base import Exponent, Model, Time
+
+
+class VariationModel(Model):
+    """Capability: the Laplace transform of `V`."""
+
+    @abc.abstractmethod
+    def variation_exponent(self, s: Exponent, maturity: Time) -> Exponent:
+        """`log E[exp(s V)]`, where the real part of `s` is below 0."""
+
+    def has_variation_exponent(self) -> bool:
+        """Whether that is known for a model of this form."""
+        return True
+
+    def reference_variation_exponent(self, s: Exponent, maturity: Time) -> Exponent | None:
+        """If it is solved on a fixed mesh, the same on a finer one."""
+        return None
+
+
+class ForwardVarianceModel(Model):
+    """Capability: the mean of `V`, in a model that has no polynomial generator to give it."""
+
+    @abc.abstractmethod
+    def mean_variation(self, maturity: Float[Array, ""]) -> Float[Array, ""]:
+        """`E[V]`."""
+
+
+class ReturnMomentsModel(Model):
+    """Capability: likewise for the first two moments of a return that starts later."""
+
+    @abc.abstractmethod
+    def return_moments(self, begin: Float[Array, ""], end: Float[Array, ""]) -> Float[Array, "2"]:
+        """The mean and the mean square of the change in `X`."""

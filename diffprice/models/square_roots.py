@@ -1,0 +1,64 @@
+"""The exponent of one or two square-root variances, by collocation on a fixed mesh.
+
+With `D` the derivative of an order from 1/2 to 1, and `j` the other factor:
+
+    D B[i] = F[i] = source[i] + linear[i] B[i] + sigma[i]**2 B[i]**2 / 2 + coupling[i] B[j]
+    exponent = integral over time of  v0 . F + inflow . B
+
+At an order of 1 that is the usual `v0 . B + A`. Otherwise it is theorem 4.3 of Abi Jaber, Larsson
+and Pulido (2019).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from diffprice.models.base import Exponent, Time
+from diffprice.numerics import volterra
+from diffprice.numerics.collocation import Mesh
+from diffprice.numerics.parts import Parts
+
+_Factors = Float[Array, " factors"]
+
+# An error in the early layer dies out, so the panels are wide for their time there. Prices have
+# errors of about 1e-8, 1e-10 and 1e-12 of the spot on these.
+COARSE = Mesh((0, 0.02, 0.1, 0.3, 0.62, 1), 5)
+USUAL = Mesh((0, 0.01, 0.05, 0.167, 0.38, 0.67, 1), 6)
+FINE = Mesh((0, 0.001, 0.005, 0.02, 0.055, 0.12, 0.22, 0.37, 0.56, 0.78, 1), 6)
+
+
+class SquareRoots(NamedTuple):
+    """The coefficients that do not depend on the transform's argument."""
+
+    v0: _Factors
+    inflow: _Factors
+    sigma: _Factors
+    coupling: _Factors | None = None
+    order: Float[Array, ""] | None = None
+    """`None` stands for 1."""
+
+    def exponent(
+        self, source: Complex[Array, "factors ..."], linear: Any, maturity: Time, mesh: Mesh
+    ) -> Exponent:
+        """`linear` has the axes of `source`."""
+        shape = jnp.broadcast_shapes(source.shape[1:], jnp.shape(maturity))
+        time = jnp.broadcast_to(maturity, shape).reshape(1, -1)
+        # In units of the maturity. The root of a time of 0 has no derivative.
+        safe = jnp.where(time > 0, time, 1.0)
+        scale = time if self.order is None else jnp.where(time > 0, safe**self.order, 0.0)
+        slope_time = jnp.ones_like(time) if self.order is None else safe ** (1 - self.order)
+
+        def flat(x: Array) -> Parts:
+            rows = [jnp.broadcast_to(row, shape).ravel() for row in x]
+            return Parts.of(jnp.stack(rows)) * scale
+
+        equation = volterra.Equation(
+            source=flat(source),
+            linear=flat(linear + 0j),
+            square=0.5 * self.sigma[:, None] ** 2 * scale,
+            coupling=None if self.coupling is None else self.coupling[:, None] * scale,
+            of_slope=self.v0[:, None] * slope_time,
+            of_value=self.inflow[:, None] * time,
+        )
+        return volterra.solve(mesh, self.order, equation).reshape(shape)
