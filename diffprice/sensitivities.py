@@ -28,6 +28,9 @@ _FEW_SHIFTS = 5
 # A Greek may be off by this share of itself. So may it by what, over a move of a tenth in each of
 # its inputs or a year in time, comes to this share of the contract's size.
 _ALLOWED_SHARE, _NEGLIGIBLE, _MOVE = 0.05, 1e-4, 0.1
+# How often each is a derivative to the spot, and to the volatility or the rate.
+_POWERS = {"delta": (1, 0), "gamma": (2, 0), "theta": (0, 0), "rho": (0, 1), "vega": (0, 1)}
+_POWERS |= {"vanna": (1, 1), "volga": (0, 2)}
 
 
 class Greeks(eqx.Module):
@@ -47,8 +50,8 @@ class Greeks(eqx.Module):
             in it: see `Fit.quote_risk`.
         error: `Greeks` that hold an estimate of each one's error: under `MonteCarlo` the standard
             error, and under `Expansion` how far it moves with the order and the weight's shape.
-        status: Under `Expansion`, `Status.TOLERANCE_NOT_MET` for each option that has a Greek which
-            may be off by over 5%, and otherwise its price's. `ok` says where it is `Status.OK`.
+        status: Under `Expansion`, `Greeks` that hold each one's `Status`, with no `model`. It is
+            `TOLERANCE_NOT_MET` for a Greek that may be off by over 5%, unless that is negligible.
 
     With several assets, delta and vega have a last axis for them, and gamma, vanna (spot by
     volatility) and volga have two.
@@ -64,12 +67,13 @@ class Greeks(eqx.Module):
     volga: _Options
     model: Any
     error: "Greeks | None" = None
-    status: Int[Array, "*options"] | None = None
+    status: "Greeks | None" = None
 
     @property
     def ok(self) -> Bool[Array, "*options"]:
         """Where neither the price nor any Greek is flagged."""
-        return ~jnp.isnan(self.price) if self.status is None else self.status == Status.OK.value
+        codes = jax.tree.leaves(self.status)
+        return jnp.all(jnp.stack([~jnp.isnan(self.price), *(x == 0 for x in codes)]), axis=0)
 
     def __repr__(self) -> str:
         names = (f.name for f in dataclasses.fields(self) if f.name not in ("error", "status"))
@@ -112,15 +116,20 @@ def greeks(
     check_count(order, "order", 1, 2)
     verb = _first_order if order == 1 else _second_order
     found = answer(verb, contract, model, market, engine)
-    status = np.asarray(0 if isinstance(found.status, Tracer | None) else found.status)
-    if count := np.count_nonzero(status):
-        warnings.warn(
-            f"The expansion's Greeks may be off by more than {_ALLOWED_SHARE:.0%} for {count} of "
-            f"{status.size} options. Their `error` says which and how far, and `ok` where. Use "
-            "another engine, such as Fourier() or PDE().",
-            stacklevel=2,
-        )
+    if found.status is not None and not isinstance(found.status.price, Tracer):
+        _warn_of_errors(found.status)
     return found
+
+
+def _warn_of_errors(status: Greeks) -> None:
+    counts = {name: np.count_nonzero(np.asarray(getattr(status, name))) for name in _POWERS}
+    if doubted := ", ".join(f"{name} for {count}" for name, count in counts.items() if count):
+        warnings.warn(
+            f"Of {status.price.size} options, these Greeks may be off by more than "
+            f"{_ALLOWED_SHARE:.0%}: {doubted}. See the result's `error` and `status`, or use "
+            "another engine than Expansion, such as Fourier() or PDE().",
+            stacklevel=3,
+        )
 
 
 class _Shifts(NamedTuple):
@@ -287,16 +296,15 @@ def _of_trials(each: Greeks, problem: Problem, status: Array, price_error: Array
     found = jax.tree.map(lambda x: x[0], each)
     error = jax.tree.map(lambda x: jnp.abs(jax.lax.stop_gradient(x - x[:1])).max(axis=0), each)
     spot = jnp.broadcast_to(problem.market.spot, status.shape)
-    size, step = jnp.broadcast_to(problem.contract.size(spot), spot.shape), _MOVE * spot
-    moves = {"delta": step, "gamma": step**2, "theta": 1.0, "rho": _MOVE}
-    moves |= {"vega": _MOVE, "vanna": _MOVE * step, "volga": _MOVE**2}
-    # A Greek that was not asked for is NaN, and compares false.
-    doubts = [
-        getattr(error, name)
-        > _ALLOWED_SHARE * abs(getattr(found, name)) + _NEGLIGIBLE * size / move
-        for name, move in moves.items()
-    ]
-    doubted = jnp.any(jnp.stack(doubts), axis=0) & (status == Status.OK.value)
-    status = jnp.where(doubted, Status.TOLERANCE_NOT_MET.value, status)
+    size = jnp.broadcast_to(problem.contract.size(spot), spot.shape)
+
+    def judged(name: str) -> Array:
+        to_spot, to_others = _POWERS[name]
+        negligible = _NEGLIGIBLE * size / (spot**to_spot * _MOVE ** (to_spot + to_others))
+        # A Greek that was not asked for is NaN, and compares false.
+        doubted = getattr(error, name) > _ALLOWED_SHARE * abs(getattr(found, name)) + negligible
+        return jnp.where(doubted, Status.TOLERANCE_NOT_MET.value, status)
+
+    statuses = Greeks(status, **{name: judged(name) for name in _POWERS}, model=None)
     error = dataclasses.replace(error, price=price_error)
-    return dataclasses.replace(found, error=error, status=status)
+    return dataclasses.replace(found, error=error, status=statuses)

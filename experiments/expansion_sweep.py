@@ -80,7 +80,8 @@ def sweep_of_greeks(name: str, cases: int) -> dict[str, Sweep]:
         own, estimate, true = np.array(
             [[getattr(x, greek) for x in (found, found.error, true)] for found, true in rows]
         ).swapaxes(0, 1)
-        return Sweep(abs(own / true - 1), estimate / abs(true), np.array([x.ok for x, _ in rows]))
+        ok = np.array([getattr(x.status, greek) for x, _ in rows]) == dp.Status.OK
+        return Sweep(abs(own / true - 1), estimate / abs(true), ok)
 
     return {greek: of(greek) for greek in GREEKS}
 
@@ -102,13 +103,13 @@ def main() -> None:
                 f"{np.mean(ratio > 1):.1%} | {ratio.max():.1f} |",
                 flush=True,
             )
-    print("\n| Model | Greek | Flagged | Median error | Worst | Above estimate | By |")
+    print("\n| Model | Greek | Flagged | Median error | Worst accepted | Above estimate | By |")
     print("|---|---|---|---|---|---|---|")
     for name in ("Heston", "Bates", "Kou"):
         for greek, (error, estimate, ok) in sweep_of_greeks(name, cases).items():
             print(
-                f"| `{name}` | {greek} | {1 - ok.mean():.1%} | {np.median(error):.1%} | "
-                f"{error.max():.0%} | {np.mean(error > estimate):.1%} | "
+                f"| `{name}` | {greek} | {1 - ok.mean():.1%} | {np.median(error):.2%} | "
+                f"{error[ok].max():.0%} | {np.mean(error > estimate):.1%} | "
                 f"{(error / estimate).max():.1f} |",
                 flush=True,
             )

@@ -28,7 +28,8 @@ _STUCK_TOLERANCE = 1e-6
 # that reports a larger error cannot steer closer than that.
 _STUCK_LOSS = 1e-14
 # In a valley so flat that this many steps gain less than this share, the quotes have had their say.
-_FLAT_STEPS, _FLAT_TOLERANCE = 30, 1e-4
+_FLAT_STEPS = 30
+FLAT_TOLERANCE = 1e-4
 
 
 class Stop(enum.IntEnum):
@@ -73,14 +74,16 @@ def minimise(
     start: _Vector,
     max_steps: int,
     tolerance: float,
+    flat: float,
     *,
     optimizer: optax.GradientTransformationExtraArgs,
     capacity: int,
 ) -> Run:
     """Step until the loss has less than `tolerance` of itself left to fall.
 
-    The objective has one call site, since each would be compiled again, and there are no host
-    callbacks, which would keep the program from being stored.
+    It also stops in a valley where many steps gain less than a share `flat`. The objective has one
+    call site, since each would be compiled again, and there are no host callbacks,
+    which would keep the program from being stored.
     """
     is_default = optimizer is DEFAULT_OPTIMIZER
     blank = objective.blank(len(start))
@@ -99,7 +102,7 @@ def minimise(
         run, x, memory = state
         point, gradient, curvature, found = _evaluate(objective, coordinates, x, run.last)
         run = _record(run._replace(last=found), point, is_default)
-        run = run._replace(stop=_judge(run, point, max_steps, tolerance, is_default))
+        run = run._replace(stop=_judge(run, point, max_steps, (tolerance, flat), is_default))
         extra = {"value": point.loss, "value_fn": loss_at, "curvature": curvature}
         updates, memory = optimizer.update(gradient, memory, x, **extra)
         return run, optax.apply_updates(x, updates), memory
@@ -146,14 +149,17 @@ def _record(run: Run, point: Point, is_default: bool) -> Run:
     )
 
 
-def _judge(run: Run, point: Point, max_steps: int, tolerance: float, is_default: bool) -> Array:
+def _judge(
+    run: Run, point: Point, max_steps: int, tolerances: tuple[float, float], is_default: bool
+) -> Array:
     """The first reason to stop that holds."""
+    tolerance, flat = tolerances
     loss, stuck = run.best.loss, is_default & (run.idle >= _PATIENCE)
     allowed = jnp.where(
         stuck, _STUCK_TOLERANCE * loss + _STUCK_LOSS + run.best.blur, tolerance * loss + _EXACT_LOSS
     )
     earlier = run.history[jnp.maximum(run.steps - 1 - _FLAT_STEPS, 0)]
-    slight = jnp.minimum(_FLAT_TOLERANCE, 1e6 * tolerance)
+    slight = flat * jnp.minimum(1.0, 1e10 * tolerance)
     reasons = {
         Stop.NOT_FINITE: ~jnp.isfinite(loss if is_default else point.loss),
         Stop.CONVERGED: run.best.remaining <= allowed,

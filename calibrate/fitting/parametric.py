@@ -25,6 +25,9 @@ from calibrate.surface import Surface
 from diffprice.engines.base import Engine
 from diffprice.models.base import Model
 
+# Far below what a robust fit counts as a gain. It spares a costly model a long, flat valley.
+_COSTLY_FLAT_TOLERANCE = 3e-3
+
 
 class Options(NamedTuple):
     """The keywords of `fit`."""
@@ -73,6 +76,8 @@ def fit_parameters(
             search, coordinates=coordinates, negligible=negligible_loss(surface)
         )
     problem = Problem(template, surface, loss, unit, options.engine)
+    if robust and problem.is_costly():
+        search = dataclasses.replace(search, flat=_COSTLY_FLAT_TOLERANCE)
     # A prior already says where the parameters that the quotes leave open belong.
     typical = TypicalValues(problem, search, ranges) if robust and prior is None else None
     search = typical.first_search() if typical else search

@@ -1,5 +1,6 @@
 """One model's loss on one surface, and its solution for some choice of free parameters."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from calibrate.fitting.starts import thinned
 from calibrate.fitting.uncertainty import Uncertainty, assess
 from calibrate.surface import Surface
 from diffprice.engines.base import Engine
-from diffprice.models.base import Model
+from diffprice.models.base import CharacteristicModel, Model, NumericalModel
 from diffprice.pricing import pose
 
 _Vector = Float[np.ndarray, " parameters"]
@@ -62,10 +63,22 @@ class Problem:
 
     def starts(self, search: Search, ranges: Float[np.ndarray, "parameters 2"]) -> list[_Vector]:
         """The points worth finishing from, found on a few hundred quotes."""
-        weighted = self._order[self.terms.weight[self._order] > 0]
-        thin = weighted[thinned(self.surface.maturity[weighted])]
+        thin = self._thinned()
         starts = search.best_starts(self._objective(thin), ranges)
-        return starts[:1] if len(thin) == len(weighted) else starts
+        return starts[:1] if len(thin) == np.count_nonzero(self.terms.weight > 0) else starts
+
+    def is_costly(self) -> bool:
+        """Whether each of the model's prices takes a numerical solve."""
+        model = self.template
+        return isinstance(model, CharacteristicModel) and isinstance(
+            model.for_vols(), NumericalModel
+        )
+
+    def on_few_quotes(self) -> "Problem":
+        """The same on those few hundred, which are then all that a solution has."""
+        few = copy.copy(self)
+        few._order = self._thinned()
+        return few
 
     def solve(self, search: Search, starts: list[_Vector]) -> Solution:
         """Run to the end on all quotes."""
@@ -82,6 +95,10 @@ class Problem:
         )
         back = np.argsort(order)
         return Solution(run, search.coordinates, ByQuote(*(x[back] for x in found)), uncertainty)
+
+    def _thinned(self) -> Int[np.ndarray, " chosen"]:
+        weighted = self._order[self.terms.weight[self._order] > 0]
+        return weighted[thinned(self.surface.maturity[weighted])]
 
     def _objective(self, quotes: Int[np.ndarray, " chosen"]) -> Objective:
         columns = Columns(*(column[quotes] for column in self._columns))

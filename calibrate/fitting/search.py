@@ -11,11 +11,10 @@ from jaxtyping import Float
 
 from calibrate.fitting.adapter import Optimizer, adapted
 from calibrate.fitting.coordinates import Coordinates
-from calibrate.fitting.loop import Run, minimise
+from calibrate.fitting.loop import FLAT_TOLERANCE, Run, minimise
 from calibrate.fitting.objective import Objective
 from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
 from calibrate.fitting.starts import starting_points
-from diffprice.models.base import NumericalModel
 from diffprice.programs.compiler import SMALL_STEPS
 from diffprice.programs.program import Program
 
@@ -25,7 +24,9 @@ _MINIMISE = Program(minimise, SMALL_STEPS)
 _FEWEST_HISTORY_SLOTS = 1024
 # Starts need only be run far enough to tell their basins apart.
 _SCOUTING_TOLERANCE, _SCOUTING_STEPS = 1e-5, 60
-_MOST_STARTS, _MOST_SLOW_STARTS = 24, 4
+_MOST_STARTS = 24
+# Where each quote's price takes matrix exponentials: the starts, and the steps from each.
+_FEW_STARTS, _FEW_STEPS = 2, 20
 _SAME_LOSS = 1e-3
 # On thinned quotes, a basin this many times worse than the best may yet win on all of them.
 _CONTENDER, _MOST_CONTENDERS = 1.5, 3
@@ -42,6 +43,7 @@ class Search:
     on_stage: Callable[[str], None]
     negligible: float = 1e-16
     """Starts whose losses differ by less than this agree, however small the losses are."""
+    flat: float = FLAT_TOLERANCE
 
     @classmethod
     def of(
@@ -68,7 +70,7 @@ class Search:
     def run(self, objective: Objective, start: _Point, max_steps: int, tolerance: float) -> Run:
         """One loop, with the result on the host."""
         capacity = max(_FEWEST_HISTORY_SLOTS, self.max_steps + 1)
-        arguments = objective, self.coordinates, start, int(max_steps), float(tolerance)
+        arguments = objective, self.coordinates, start, int(max_steps), float(tolerance), self.flat
         found = _MINIMISE(*arguments, optimizer=self.optimizer, capacity=capacity)
         return jax.tree.map(np.asarray, found)
 
@@ -93,18 +95,22 @@ class Search:
         # two starts would agree, so they are not worth their cost.
         free = int(self.coordinates.free.sum())
         at_least, at_most = (2 * max(free - 4, 1), _MOST_STARTS) if free <= 10 else (1, 1)
-        if isinstance(objective.model, NumericalModel):
-            at_least, at_most = 2, _MOST_SLOW_STARTS
+        steps = _SCOUTING_STEPS
+        if objective.is_projected():
+            at_least, at_most, steps = _FEW_STARTS, _FEW_STARTS, _FEW_STEPS
         candidates = list(starting_points(ranges, self.coordinates, at_most))
         scouting = dataclasses.replace(self, optimizer=DEFAULT_OPTIMIZER)
-        return [np.asarray(run.best.x) for run in scouting._scout(objective, candidates, at_least)]
+        runs = scouting._scout(objective, candidates, at_least, steps)
+        return [np.asarray(run.best.x) for run in runs]
 
-    def _scout(self, objective: Objective, starts: list[_Point], at_least: int) -> list[Run]:
+    def _scout(
+        self, objective: Objective, starts: list[_Point], at_least: int, steps: int
+    ) -> list[Run]:
         """Try starts until two agree on the best basin. Returns the distinct basins, best first."""
         runs: list[Run] = []
         for start in starts:
             self.on_stage(f"Trying start {len(runs) + 1}")
-            runs.append(self.run(objective, start, _SCOUTING_STEPS, _SCOUTING_TOLERANCE))
+            runs.append(self.run(objective, start, steps, _SCOUTING_TOLERANCE))
             runs.sort(key=lambda run: float(run.best.loss))
             if len(runs) >= max(at_least, 2) and self._same_basin(*runs[:2]):
                 break

@@ -195,8 +195,8 @@ class NumericalModel(CharacteristicModel):
         [True, False]
     """
 
-    solves_for_exponent: ClassVar[bool] = True
-    """If not, the function itself is solved for: its error is absolute, and its phase wraps."""
+    noise_floor: ClassVar[float] = 0.0
+    """If the function is solved for in place of its exponent, the size at which it is all error."""
 
     @abc.abstractmethod
     def reference_exponent(self, u: Exponent, maturity: Time) -> Exponent:

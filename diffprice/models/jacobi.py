@@ -2,12 +2,17 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers
 from diffprice.models.base import Powers, Time, parameter
 from diffprice.models.capabilities.polynomial import Characteristics
-from diffprice.models.capabilities.projected import ProjectedModel
+from diffprice.models.capabilities.projected import CoarselyProjected, ProjectedModel
+from diffprice.models.riccati import Riccati
+
+# Near an explosion of Heston's moments, few polynomials would not do.
+_ROOM = 3.0
 
 
 class Jacobi(ProjectedModel):
@@ -48,6 +53,9 @@ class Jacobi(ProjectedModel):
         """All are finite, but the projection keeps its digits only for those of a modest size."""
         return 0.5 * power * (power - 1) * self.v_max * maturity < 3
 
+    def for_vols(self) -> CoarselyProjected:
+        return _ForVols(self)
+
     def characteristics(self, x: Any, v: Any) -> Characteristics:
         Q = (v - self.v_min) * (self.v_max - v) / (self.v_max**0.5 - self.v_min**0.5) ** 2
         shared = self.rho * self.sigma * Q
@@ -55,3 +63,15 @@ class Jacobi(ProjectedModel):
             drift=[-v / 2, self.kappa * (self.theta - v)],
             covariance=[[v, shared], [shared, self.sigma**2 * Q]],
         )
+
+
+class _ForVols(CoarselyProjected):
+    def has_moment(self, power: Powers, maturity: Time) -> Array:
+        """Those that are modest in Heston's limit, whichever sign the correlation has."""
+        model, longer = self.model, _ROOM * maturity
+        finite = [
+            Riccati(model.kappa, model.sigma, rho).is_finite(power, longer)
+            for rho in (model.rho, -model.rho)
+        ]
+        modest = power * (power - 1) * jnp.maximum(model.v0, model.theta) * maturity < 4
+        return finite[0] & finite[1] & modest

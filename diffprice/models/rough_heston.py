@@ -21,7 +21,7 @@ from diffprice.models.capabilities.variation import (
 )
 from diffprice.models.lift import FACTORS, Lift
 from diffprice.models.riccati import Riccati
-from diffprice.models.square_roots import FINE, USUAL, SquareRoots
+from diffprice.models.square_roots import FINE, USUAL, CollocatedModel, SquareRoots
 from diffprice.numerics.collocation import Mesh
 from diffprice.numerics.mittag_leffler import mittag_leffler
 from diffprice.numerics.tanh_sinh import tanh_sinh
@@ -31,7 +31,12 @@ _DENSITY = 8
 
 
 class RoughHeston(
-    NumericalModel, VariationModel, ForwardVarianceModel, ReturnMomentsModel, SteppedModel
+    NumericalModel,
+    CollocatedModel,
+    VariationModel,
+    ForwardVarianceModel,
+    ReturnMomentsModel,
+    SteppedModel,
 ):
     """El Euch and Rosenbaum (2019): Heston's variance, driven through a fractional kernel.
 
@@ -64,15 +69,22 @@ class RoughHeston(
     hurst: Numbers = parameter(Domain(0.0, 0.5), typical=(0.05, 0.35))
 
     def characteristic_exponent(self, u: Exponent, maturity: Time) -> Exponent:
-        return self._of_price(1j * u, maturity, USUAL)
+        return self.exponent_on(USUAL, 1j * u, maturity)
 
     def reference_exponent(self, u: Exponent, maturity: Time) -> Exponent:
-        return self._of_price(1j * u, maturity, FINE)
+        return self.exponent_on(FINE, 1j * u, maturity)
+
+    def exponent_on(self, mesh: Mesh, z: Exponent, maturity: Time) -> Exponent:
+        source, linear = 0.5 * z * (z - 1), self.rho * self.sigma * z - self.kappa
+        return self._variances().exponent(source[None], linear[None], maturity, mesh)
 
     def has_moment(self, power: Powers, maturity: Time) -> Array:
-        """A cautious bound: Heston's moment must be finite for some multiple of `K`'s integral.
+        return self.is_far_from_explosion(power, maturity)
 
-        The factors were set against the solver, which also needs room before an explosion.
+    def is_far_from_explosion(self, power: Powers, maturity: Time) -> Array:
+        """Heston's moment must be finite for some multiple of `K`'s integral.
+
+        The multiples were set on sweeps against the solver.
         """
         order = self.hurst + 0.5
         time = maturity**order * jnp.exp(-gammaln(1 + order))
@@ -138,10 +150,6 @@ class RoughHeston(
         order, safe = self.hurst + 0.5, jnp.where(time > 0, time, 1.0)
         shape = mittag_leffler(order, order + 1 + integrals, self.kappa * safe**order)
         return jnp.where(time > 0, safe ** (order + integrals) * shape, 0.0)
-
-    def _of_price(self, z: Exponent, maturity: Time, mesh: Mesh) -> Exponent:
-        source, linear = 0.5 * z * (z - 1), self.rho * self.sigma * z - self.kappa
-        return self._variances().exponent(source[None], linear[None], maturity, mesh)
 
     def _variances(self) -> SquareRoots:
         inflow = self.kappa * self.theta

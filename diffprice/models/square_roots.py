@@ -9,23 +9,27 @@ At an order of 1 that is the usual `v0 . B + A`. Otherwise it is theorem 4.3 of 
 and Pulido (2019).
 """
 
+import abc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from diffprice.models.base import Exponent, Time
+from diffprice.models.base import CharacteristicModel, Exponent, NumericalModel, Powers, Time
 from diffprice.numerics import volterra
 from diffprice.numerics.collocation import Mesh
 from diffprice.numerics.parts import Parts
 
 _Factors = Float[Array, " factors"]
 
-# An error in the early layer dies out, so the panels are wide for their time there. Prices have
-# errors of about 1e-8, 1e-10 and 1e-12 of the spot on these.
-COARSE = Mesh((0, 0.02, 0.1, 0.3, 0.62, 1), 5)
-USUAL = Mesh((0, 0.01, 0.05, 0.167, 0.38, 0.67, 1), 6)
-FINE = Mesh((0, 0.001, 0.005, 0.02, 0.055, 0.12, 0.22, 0.37, 0.56, 0.78, 1), 6)
+
+def _graded(panels: int) -> Mesh:
+    """An error in the early layer dies out, so the panels there are wide for their time."""
+    return Mesh(tuple((k / panels) ** 2.4 for k in range(panels + 1)), stages=5)
+
+
+# Prices have errors of about 1e-8, 1e-10 and 1e-12 of the spot on these.
+COARSE, USUAL, FINE = map(_graded, (5, 10, 18))
 
 
 class SquareRoots(NamedTuple):
@@ -62,3 +66,31 @@ class SquareRoots(NamedTuple):
             of_value=self.inflow[:, None] * time,
         )
         return volterra.solve(mesh, self.order, equation).reshape(shape)
+
+
+class CollocatedModel(CharacteristicModel):
+    """Its exponent can be solved on any mesh. Volatilities, and so fits, take the coarse one."""
+
+    @abc.abstractmethod
+    def exponent_on(self, mesh: Mesh, z: Exponent, maturity: Time) -> Exponent:
+        """`log E[exp(z X)]`."""
+
+    @abc.abstractmethod
+    def is_far_from_explosion(self, power: Powers, maturity: Time) -> Bool[Array, "*shape"]:
+        """Whether that moment is finite, with enough room for a mesh to resolve it."""
+
+    def for_vols(self) -> CharacteristicModel:
+        return _OnCoarseMesh(self)
+
+
+class _OnCoarseMesh(NumericalModel):
+    model: CollocatedModel
+
+    def characteristic_exponent(self, u: Exponent, maturity: Time) -> Exponent:
+        return self.model.exponent_on(COARSE, 1j * u, maturity)
+
+    def reference_exponent(self, u: Exponent, maturity: Time) -> Exponent:
+        return self.model.exponent_on(USUAL, 1j * u, maturity)
+
+    def has_moment(self, power: Powers, maturity: Time) -> Bool[Array, "*shape"]:
+        return self.model.is_far_from_explosion(power, maturity)

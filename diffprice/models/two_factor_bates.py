@@ -11,19 +11,19 @@ from jaxtyping import Array
 
 from diffprice.fields import CORRELATION, NON_NEGATIVE, REAL, Numbers
 from diffprice.models.affine_jump_diffusion import AffineDynamics, AffineJumpDiffusion
-from diffprice.models.base import Exponent, NumericalModel, Powers, Time, parameter
+from diffprice.models.base import Exponent, Powers, Time, parameter
 from diffprice.models.capabilities.schemes import ijk_step
 from diffprice.models.capabilities.stepping import Factors, Move, Noise, Scalar, in_steps
 from diffprice.models.jumps import LognormalJumps
 from diffprice.models.riccati import Riccati
-from diffprice.models.square_roots import COARSE, FINE, USUAL, SquareRoots
+from diffprice.models.square_roots import FINE, USUAL, CollocatedModel, SquareRoots
 from diffprice.numerics.collocation import Mesh
 
 # A moment counts as finite if it still would be after this many times the maturity.
 _ROOM = 1.3
 
 
-class TwoFactorBates(AffineJumpDiffusion):
+class TwoFactorBates(AffineJumpDiffusion, CollocatedModel):
     """Example 5.2 of Cuchiero, Keller-Ressel and Teichmann, with lognormal jumps in the price.
 
     Each vector has an element for each variance factor `i`, whose other factor is `j`:
@@ -107,8 +107,19 @@ class TwoFactorBates(AffineJumpDiffusion):
 
         return _by_feedback(uncoupled, AffineJumpDiffusion.has_moment, self, power, maturity)
 
-    def for_vols(self) -> NumericalModel:
-        return _Collocated(self)
+    def exponent_on(self, mesh: Mesh, z: Exponent, maturity: Time) -> Exponent:
+        jumps, terms = self._jumps(z), zip(self.rho * self.sigma, self.kappa, strict=True)
+        source = jnp.stack([0.5 * z * (z - 1) + rate * jumps for rate in self.jump_rate])
+        linear = jnp.stack([shared * z - kappa for shared, kappa in terms])
+        return self._variances().exponent(source, linear, maturity, mesh)
+
+    def is_far_from_explosion(self, power: Powers, maturity: Time) -> Array:
+        """Each factor is taken alone, and fed from the start by all that the other reaches."""
+        longer, alone = _ROOM * maturity, self._riccatis(self._jumps(power + 0j).real)
+        reached = [jnp.maximum(x.solve(power + 0j, longer).B.real, 0.0) for x in alone]
+        pairs = zip(alone, self.feedback[::-1], reached[::-1], strict=True)
+        fed = [x._replace(extra=x.extra + feedback * other) for x, feedback, other in pairs]
+        return jnp.all(jnp.array([x.is_finite(power, longer) for x in alone + fed]), axis=0)
 
     def has_variation_exponent(self) -> bool:
         return True
@@ -140,12 +151,6 @@ class TwoFactorBates(AffineJumpDiffusion):
         # A factor's loading gains from the loading on the factor that it feeds.
         return SquareRoots(self.v0, self.kappa * self.theta, self.sigma, self.feedback[::-1])
 
-    def _of_price(self, z: Exponent, maturity: Time, mesh: Mesh) -> Exponent:
-        jumps, terms = self._jumps(z), zip(self.rho * self.sigma, self.kappa, strict=True)
-        source = jnp.stack([0.5 * z * (z - 1) + rate * jumps for rate in self.jump_rate])
-        linear = jnp.stack([shared * z - kappa for shared, kappa in terms])
-        return self._variances().exponent(source, linear, maturity, mesh)
-
     def _of_variation(self, s: Exponent, maturity: Time, mesh: Mesh) -> Exponent:
         jumps = self._sizes().squared_jump(s) - 1
         source = jnp.stack([s + rate * jumps for rate in self.jump_rate])
@@ -165,27 +170,3 @@ def _exponent(model: TwoFactorBates, u: Exponent, maturity: Time) -> Exponent:
 
 # The closed form has no derivative to the feedback.
 _exponent.defjvp(lambda *x: jax.jvp(AffineJumpDiffusion.characteristic_exponent, *x))
-
-
-class _Collocated(NumericalModel):
-    """On a fixed mesh, whose cost does not grow with the stiffness or the number of parameters."""
-
-    model: TwoFactorBates
-
-    def characteristic_exponent(self, u: Exponent, maturity: Time) -> Exponent:
-        return self.model._of_price(1j * u, maturity, COARSE)
-
-    def reference_exponent(self, u: Exponent, maturity: Time) -> Exponent:
-        return self.model._of_price(1j * u, maturity, USUAL)
-
-    def has_moment(self, power: Powers, maturity: Time) -> Array:
-        """A cautious bound, which leaves the mesh room before an explosion.
-
-        Each factor is taken alone, fed from the start by all that the other reaches by itself.
-        """
-        model, longer = self.model, _ROOM * maturity
-        alone = model._riccatis(model._jumps(power + 0j).real)
-        reached = [jnp.maximum(x.solve(power + 0j, longer).B.real, 0.0) for x in alone]
-        pairs = zip(alone, model.feedback[::-1], reached[::-1], strict=True)
-        fed = [x._replace(extra=x.extra + feedback * other) for x, feedback, other in pairs]
-        return jnp.all(jnp.array([x.is_finite(power, longer) for x in alone + fed]), axis=0)

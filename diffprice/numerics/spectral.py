@@ -11,12 +11,11 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import legendre
 
-from diffprice.numerics.stiff import exponential_form
+from diffprice.numerics.parts import Parts
+from diffprice.numerics.stiff import exponential_form, exponential_form_derivatives
 
 # So many matrices stay in the processor's cache.
 _CHUNK = 16
-# The degree of the exponential's polynomial, for each point of the rule.
-_DEGREE = 2.75
 
 
 class Lobatto(NamedTuple):
@@ -62,30 +61,33 @@ def reading_at(s: Float[Array, " batch"], count: int) -> Float[Array, "batch n"]
     return chebyshev.T @ lobatto(count).to_chebyshev
 
 
-@jax.custom_jvp
-def evolved_one(operator: Operator) -> Complex[Array, " batch"]:
-    """Read off the function that was 1 a unit of time ago."""
-    return _in_chunks(_evolved, operator)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def evolved_one(degree: int, operator: Operator) -> Complex[Array, " batch"]:
+    """Read off the function that was 1 a unit of time ago. `degree` is that of `stiff.py`."""
+    return _in_chunks(lambda x: exponential_form(*_form(x), degree), operator)
 
 
 @evolved_one.defjvp
-def _(primals: tuple[Operator], tangents: tuple[Operator]) -> tuple[Array, Array]:
+def _(degree: int, primals: tuple[Operator], tangents: tuple[Operator]) -> tuple[Array, Array]:
     # One pass backward serves any number of tangents.
     def with_slopes(operator: Operator) -> tuple[Array, Operator]:
-        value, backward = jax.vjp(_evolved, operator)
-        return value, backward(jnp.ones_like(value))[0]
+        by_reading, by_matrix = exponential_form_derivatives(*_form(operator), degree)
+        rule = lobatto(by_reading.shape[1])
+        patterns = np.stack([rule.second, rule.first, np.eye(len(rule.first))])
+        by_rows = by_matrix.map(lambda x: jnp.einsum("bij,kij->kbi", x, patterns)).joined()
+        return jnp.sum(operator.reading * by_reading, axis=1), Operator(*by_rows, by_reading)
 
     value, slopes = _in_chunks(with_slopes, *primals)
     return value, sum(map(jnp.multiply, slopes, *tangents)) @ jnp.ones(slopes.drift.shape[1])
 
 
-def _evolved(operator: Operator) -> Array:
-    diffusion, drift, growth = (x[..., None] for x in operator[:3])
-    count = drift.shape[1]
+def _form(operator: Operator) -> tuple[Array, Array, Array]:
+    """The vectors and the matrix of `exponential_form`."""
+    diffusion, drift, growth = (Parts.of(x[..., None]) for x in operator[:3])
+    count = operator.drift.shape[1]
     rule = lobatto(count)
     matrix = diffusion * rule.second[None] + drift * rule.first[None] + growth * np.eye(count)[None]
-    ones = jnp.ones_like(operator.reading)
-    return exponential_form(operator.reading, matrix, ones, round(_DEGREE * count))
+    return operator.reading, matrix.joined(), jnp.ones_like(operator.reading)
 
 
 def _in_chunks(function: Callable[[Operator], Any], operator: Operator) -> Any:

@@ -27,7 +27,6 @@ _HEIGHT, _ANGLE = 12.0, np.radians(70)
 _POLE = 0.9
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def exponential_form(
     left: _Vectors, matrix: _Matrices, right: _Vectors, degree: int
 ) -> Complex[Array, " batch"]:
@@ -39,9 +38,10 @@ def exponential_form(
     return jnp.sum(left * _complex(whole), axis=-1)
 
 
-@exponential_form.defjvp
-def _(degree: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    left, matrix, right = primals
+def exponential_form_derivatives(
+    left: _Vectors, matrix: _Matrices, right: _Vectors, degree: int
+) -> tuple[_Vectors, Parts]:
+    """To `left`, which is `exp(matrix) @ right`, and to the matrix."""
     cayley, series = _cayley(matrix, degree), _series(degree)
     whole, tails = _horner(cayley, right, degree)
 
@@ -56,10 +56,7 @@ def _(degree: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
     )
     products = jnp.einsum("kbi,kbj->bij", powers[:-1] + powers[1:], tails + moved)
     (a, b), (c, d) = (jnp.split(x, 2, axis=2) for x in jnp.split(products, 2, axis=1))
-    by_matrix = lax.complex(a + d, b - c) / (2 * _POLE * degree)
-    by_left, by_right = _complex(whole), _complex(jnp.tensordot(series, powers, 1)).conj()
-    change = by_left * tangents[0] + jnp.sum(by_matrix * tangents[1], -1) + by_right * tangents[2]
-    return jnp.sum(left * by_left, axis=-1), jnp.sum(change, axis=-1)
+    return _complex(whole), Parts(a + d, b - c) * (0.5 / (_POLE * degree))
 
 
 @functools.cache

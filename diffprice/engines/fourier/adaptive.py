@@ -17,7 +17,7 @@ from diffprice.engines.base import Blocks, Engine, Result, invert_prices
 from diffprice.engines.batching import Sorting, each_option
 from diffprice.engines.fourier import quadrature
 from diffprice.engines.fourier.contour import choose_contour
-from diffprice.engines.fourier.sampling import is_approximate
+from diffprice.engines.fourier.sampling import noise_floor
 from diffprice.engines.fourier.transform import TransformEngine
 from diffprice.engines.fourier.variance import has_transform, variance_option
 from diffprice.engines.fourier.walk import Batch, Method, Outcome
@@ -32,7 +32,7 @@ from diffprice.numerics import filon
 # one for volatilities. Where expiries have few strikes a second step is cheap, so lay one fewer.
 _PRICE_PANELS, _VOL_PANELS = 9, 7
 # Where each sample takes a matrix exponential, further steps cost less than spare panels.
-_COSTLY_PANELS = 4
+_COSTLY_PANELS = 3
 # Fitting needs fewer digits than pricing, and needs them relative to each price.
 _VOL_SLACK = 1000
 # An integral is also taken to this many tolerances of its own size, however small that is.
@@ -56,8 +56,9 @@ class _Filon(Method):
         absolute = 0.8 * batch.tolerance * jnp.exp(-contour.log_worst)
         goal = quadrature.Goal(panels, absolute, _RELATIVE_SLACK * batch.tolerance)
         # Narrower panels would only follow a solver's errors.
-        if is_approximate(batch.model):
-            goal = quadrature.Goal(_COSTLY_PANELS, absolute, jnp.array(jnp.inf), 3e-8, steps=40)
+        if floor := noise_floor(batch.model):
+            goal = goal._replace(panels=_COSTLY_PANELS, relative=jnp.array(jnp.inf))
+            goal = goal._replace(noise=30 * floor, steps=50, narrowest=0.15)
         elif isinstance(batch.model, NumericalModel):
             goal = goal._replace(noise=1e-12, steps=40)
 

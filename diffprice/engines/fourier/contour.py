@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from diffprice.engines.fourier.sampling import is_approximate, log_moment
+from diffprice.engines.fourier.sampling import log_moment, noise_floor
 from diffprice.engines.fourier.walk import Batch, Outcome, taper
 from diffprice.models.base import NumericalModel
 from diffprice.numerics import complex_math
@@ -102,8 +102,7 @@ def _strike_factor(damping: Array, batch: Batch) -> Array:
 def choose_contour(batch: Batch) -> Contour:
     """Aim a line at each expiry's strikes, and find where to cut it off. It has no derivatives."""
     model, maturity = lax.stop_gradient((batch.model, batch.maturity))
-    # An approximate function's own error must not pass for a tail.
-    negligible = (0.1 if is_approximate(model) else 0.01) * batch.tolerance
+    negligible = jnp.maximum(0.01 * batch.tolerance, noise_floor(model))
     damping, clearance, exponent = _survey(batch._replace(model=model, maturity=maturity))
     peak_moment, peak_poles = exponent[:, 0].real, jnp.abs(_poles(damping, batch))
     decay = exponent.real - peak_moment[:, None]
@@ -188,6 +187,8 @@ def _survey(batch: Batch) -> tuple[_Rows, _Rows, Complex[Array, "rows points"]]:
             jnp.abs(damping - batch.tilt), jnp.abs(damping - batch.tilt - batch.power)
         )
         clearance = jnp.minimum(to_pole, jnp.min(to_explosion, axis=1, keepdims=True))
+        if isinstance(model, NumericalModel):  # Its moments are declared well short of exploding.
+            clearance = jnp.maximum(clearance, 0.5 * to_pole)
 
         spacing = jnp.where(index == 0, 1.0, jnp.where(index == 1, 2 / _POINTS, 0.0))
         grid = as_damping(best + spacing * offsets)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from diffprice.engines.fourier.contour import Contour
-from diffprice.engines.fourier.sampling import is_approximate, log_moment
+from diffprice.engines.fourier.sampling import log_moment, noise_floor
 from diffprice.engines.fourier.walk import Batch
 from diffprice.numerics import filon
 from diffprice.numerics.fusion import stored
@@ -38,6 +38,8 @@ class Goal(NamedTuple):
     """The least relative error in the samples."""
     steps: int = 400
     """The last takes all that is left, and its error estimate says how that went."""
+    narrowest: float = 0.0
+    """A panel that spans no more than this in `asinh(u / width)` is kept, whatever its error."""
 
 
 class Progress(NamedTuple):
@@ -79,14 +81,15 @@ def advance(
     largest = jnp.abs(exponent[..., -1].real) + jnp.abs(exponent[..., -1].imag)
     noise = (goal.noise + 2 * _EPSILON * largest) * size
     steepest = jnp.max(jnp.abs(jnp.diff(exponent.real)), axis=-1)
-    error = jnp.where(steepest > _STEEPEST, jnp.inf, error)
+    if not noise_floor(batch.model):  # Near such a floor, the exponent jumps about.
+        error = jnp.where(steepest > _STEEPEST, jnp.inf, error)
 
     gamma_gain = 1 + centre**2 / ((contour.damping - batch.tilt)[None] ** 2)
     own_size = jnp.minimum(contour.width[None], contour.cutoff[None] / gamma_gain)
     allowed = jnp.minimum(goal.absolute[None], goal.relative * own_size)
     allowed = jnp.maximum(allowed * (stride / progress.end)[None], 4 * noise)
     # NaN compares false, so it is kept, and reaches the status at once.
-    failed = (error > allowed) & ~last_step
+    failed = (error > allowed) & ~last_step & (stride > goal.narrowest)[None]
     index = np.arange(goal.panels)[:, None]
     count = jnp.min(jnp.where(failed, index, goal.panels), axis=0)
     kept = (index < count[None]) & (progress.position < progress.end)[None]
@@ -110,7 +113,7 @@ def _sample(
     u = centre[..., None] + offsets
     damping, maturity = contour.damping[None, :, None], batch.maturity[None, :, None]
     exponent = stored(log_moment(batch.model, damping, u, maturity, radius[..., None] > 0))
-    if is_approximate(batch.model):
+    if noise_floor(batch.model):  # The logarithm of such a function is on the principal branch.
         turns = lax.stop_gradient(jnp.unwrap(exponent.imag) - exponent.imag)
         exponent += 1j * turns
 

@@ -17,9 +17,9 @@ _FOR_EXPONENT, _FOR_FUNCTION = 224, 16
 _ERROR_PROBES = (np.arange(8) + 0.5) / 8
 
 
-def is_approximate(model: CharacteristicModel) -> bool:
-    """Whether its function has an absolute error, and so no digits where it is small."""
-    return isinstance(model, NumericalModel) and not model.solves_for_exponent
+def noise_floor(model: CharacteristicModel) -> float:
+    """The size below which its function has no digits. It is 0 if the exponent is known."""
+    return model.noise_floor if isinstance(model, NumericalModel) else 0.0
 
 
 def log_moment(
@@ -60,7 +60,7 @@ def solver_error(
 def _where_needed(model: NumericalModel, exponent: Any, *arrays: Array) -> Array:
     """The number of calls is data, so padding and finished expiries cost nothing."""
     u, maturity, needed = (x.ravel() for x in jnp.broadcast_arrays(*arrays))
-    size, most = len(u), _FOR_EXPONENT if model.solves_for_exponent else _FOR_FUNCTION
+    size, most = len(u), _FOR_FUNCTION if model.noise_floor else _FOR_EXPONENT
     width = 8 * math.ceil(size / math.ceil(size / most) / 8)
     (places,) = jnp.nonzero(needed, size=size + width, fill_value=size)
 

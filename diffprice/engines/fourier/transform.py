@@ -16,7 +16,7 @@ from diffprice.engines.base import Blocks, Engine, Result, Status, within_bounds
 from diffprice.engines.batching import Layout, Sorting, sort_maturities, sorted_block
 from diffprice.engines.fourier.expiries import Tiling
 from diffprice.engines.fourier.legs import Integrate, sum_legs
-from diffprice.engines.fourier.sampling import is_approximate
+from diffprice.engines.fourier.sampling import noise_floor
 from diffprice.engines.fourier.walk import Inputs, Method, Settings, integrator
 from diffprice.fields import Numbers
 from diffprice.guards import is_built_in
@@ -110,7 +110,7 @@ class TransformEngine(Engine[TerminalPayoff, CharacteristicModel]):
             forward, unit = forward / then, unit * then
 
         tolerance = allowed = lax.stop_gradient(self.tolerance)
-        if is_approximate(model):
+        if noise_floor(model):
             tolerance = jnp.maximum(tolerance, _APPROXIMATE_TOLERANCE)
         if isinstance(model, NumericalModel):
             allowed = jnp.maximum(allowed, NUMERICAL_ERROR)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from diffprice.engines.fourier.sampling import is_approximate
+from diffprice.engines.fourier.sampling import noise_floor
 from diffprice.engines.fourier.walk import Inputs, Report, Settings
 
 # A wing is integrated again while a price's error estimate exceeds this share of it.
@@ -23,7 +23,7 @@ def refine_wings(
     settings: Settings,
 ) -> tuple[Array, Report]:
     """Integrate calls and puts, then aim again at those too small for that contour."""
-    if is_approximate(inputs.model.restore()):
+    if noise_floor(inputs.model.restore()):
         return integrate(inputs, settings)  # No contour beats its own error.
     k = lax.stop_gradient(inputs.k)
 

@@ -15,6 +15,7 @@ from diffprice.engines.polynomial.hermite import Evolution, Gaussian, Quantity
 from diffprice.engines.polynomial.marginal import Marginal
 from diffprice.engines.polynomial.series import TWO_ROUNDINGS, Basis, Estimate
 from diffprice.engines.polynomial.weights import Mixture, Weight
+from diffprice.numerics.nodes import even_neighbours
 
 # Options of one expiry share its moments, and reach their own maturities by Taylor's series.
 _TIME_SLOPES = 4
@@ -23,6 +24,10 @@ _PROBES = np.linspace(-4.0, 4.0, 17)
 _FAR = 1e6
 # A weight's ripples can vanish at one strike, but not also at these many deviations beside it.
 _BESIDE = np.array([-0.35, 0.0, 0.35])
+# For Greeks it is probed more finely, evenly in `asinh` of the deviations up to this.
+_FINE_PROBES, _REACH = 96, 3.2
+# Set on sweeps against the Fourier engine.
+_GREEK_MARGIN = 2.0
 
 
 class Pieces(NamedTuple):
@@ -119,48 +124,48 @@ class Expiry(NamedTuple):
         gaps = self._shape_gaps(pieces, taylor) if trials else terms[:0]
         return Estimate.of(terms, shape, noise @ abs(payoff), gaps)
 
-    def _shape_gaps(self, pieces: Pieces, taylor: Array) -> Float[Array, "gaps options"]:
-        """What a blurred weight changes in the prices of these payoffs, moved a little each way."""
-        deviation, order = self.marginal.deviation, len(self.hermite[0]) - 1
-        if (blurred := self.basis.weight.blurred(deviation)) is None:
-            return jnp.zeros((0, len(pieces.level)))
-        hermite = self.hermite[..., 0].T @ taylor
-
-        def prices(weight: Mixture, shift: Array) -> Array:
-            basis, below = Basis.of(weight, order), pieces.below
-            if self.marginal.quantity.variation:
-                below = below.at[..., 0].add(-shift * below[..., 1])
-            else:
-                below *= jnp.exp(-shift * np.arange(below.shape[-1]))[None, None]
-            payoff = self._below(basis, pieces.level + shift, below)
-            return jnp.sum(payoff * (basis.from_hermite(self.gaussian) @ hermite), axis=0)
-
-        weights = jax.tree.map(lambda *x: jnp.stack(x), self.basis.weight, blurred)
-        both = jax.vmap(jax.vmap(prices, (None, 0)), (0, None))(weights, deviation * _BESIDE)
-        return self.roughness * (both[1] - both[0])
-
     def _shape_error(self, pieces: Pieces) -> Float[Array, " options"]:
-        """Price digitals and puts with a blurred weight too, and take the gaps near each level."""
+        """Take the gaps to a blurred weight near each level."""
         mean, deviation = self.marginal.mean, self.marginal.deviation
-        if (blurred := self.basis.weight.blurred(deviation)) is None:
-            return jnp.zeros(len(pieces.level))
         probes = mean + deviation * _PROBES
+        if (gaps := self._blurring(probes, lax.stop_gradient(self.hermite[:1, :, 0]))) is None:
+            return jnp.zeros(len(pieces.level))
+        distance = (pieces.level[..., None] - probes[None, None]) / deviation
+        near = jnp.abs(gaps[0])[:, None, None] / (1 + distance[None] ** 2)
+        near_jump, near_kink = jnp.max(near, axis=-1)
+        return jnp.sum(pieces.jump * near_jump + pieces.kink * near_kink, axis=-1)
+
+    def _shape_gaps(self, pieces: Pieces, taylor: Array) -> Float[Array, "gaps options"]:
+        """The same with their signs, interpolated at each level and beside it, for derivatives."""
+        mean, deviation = self.marginal.mean, self.marginal.deviation
+        probes = mean + deviation * np.sinh(_REACH * np.linspace(-1, 1, _FINE_PROBES))
+        if (table := self._blurring(probes, self.hermite[..., 0])) is None:
+            return jnp.zeros((0, len(pieces.level)))
+        standard = (pieces.level[None] - mean) / deviation + _BESIDE[:, None, None]
+        share = jnp.clip(0.5 + 0.5 * jnp.arcsinh(standard) / _REACH, 0, 1)
+        first, weights = even_neighbours(share, _FINE_PROBES)
+        gaps = sum(weights[i][None, None] * table[..., first + i] for i in range(4))
+        sizes = jnp.stack([pieces.jump, pieces.kink])
+        return _GREEK_MARGIN * jnp.einsum("tkgol,kol,to->go", gaps, sizes, taylor)
+
+    def _blurring(
+        self, probes: Float[Array, " probes"], hermite: Float[Array, "slopes terms"]
+    ) -> Float[Array, "slopes 2 probes"] | None:
+        """What a blurred weight changes in the prices of digitals and puts, if there is one."""
+        if (blurred := self.basis.weight.blurred(self.marginal.deviation)) is None:
+            return None
         strike = probes if self.marginal.quantity.variation else jnp.exp(probes)
-        hermite, order = lax.stop_gradient(self.hermite[0, :, 0]), len(self.hermite[0]) - 1
 
         def prices(weight: Mixture) -> Array:
-            basis = Basis.of(weight, order)
+            basis = Basis.of(weight, hermite.shape[1] - 1)
             digitals, assets = self._integrals(basis, probes, 2)
             payoff = basis.mixed(
                 jnp.concatenate([digitals, strike[None, None] * digitals - assets], -1)
             )
-            return basis.from_hermite(self.gaussian) @ hermite @ payoff
+            return hermite @ basis.from_hermite(self.gaussian).T @ payoff
 
         both = jax.vmap(prices)(jax.tree.map(lambda *x: jnp.stack(x), self.basis.weight, blurred))
-        gaps = self.roughness * jnp.abs(both[0] - both[1]).reshape(2, 1, 1, -1)
-        distance = (pieces.level[..., None] - probes[None, None]) / deviation
-        near_jump, near_kink = jnp.max(gaps / (1 + distance[None] ** 2), axis=-1)
-        return jnp.sum(pieces.jump * near_jump + pieces.kink * near_kink, axis=-1)
+        return self.roughness * (both[0] - both[1]).reshape(len(hermite), 2, -1)
 
     def _below(
         self,

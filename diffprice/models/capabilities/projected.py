@@ -24,9 +24,12 @@ class _Resolution(NamedTuple):
     polynomials: int
     action: float
     """Paths that leave the polynomials' range count for less than `exp(-action)`."""
+    degree: int
+    """Of the polynomial that stands for the exponential in time."""
 
 
-_USUAL, _FINER = _Resolution(32, 11.0), _Resolution(44, 13.0)
+_USUAL, _FINER = _Resolution(32, 11.0, 90), _Resolution(44, 13.0, 120)
+_COARSE, _COARSE_REFERENCE = _Resolution(20, 8.5, 70), _Resolution(28, 10.5, 90)
 _MOST_PECLET = 100.0
 # Where the range's ends are sought, in units of the factor's size.
 _DISTANCES = np.append(0.0, np.geomspace(1e-4, 1e3, 63))
@@ -35,20 +38,20 @@ _DISTANCES = np.append(0.0, np.geomspace(1e-4, 1e3, 63))
 class ProjectedModel(NumericalModel, PolynomialModel):
     """Capability: one factor and no jumps. A subclass adds the factor's range."""
 
-    solves_for_exponent: ClassVar[bool] = False
+    noise_floor: ClassVar[float] = 1e-9
 
     @abc.abstractmethod
     def factor_range(self) -> tuple[Any, Any]:
         """The least and the most that the factor can be."""
 
     def characteristic_exponent(self, u: Exponent, maturity: Time) -> Exponent:
-        return jnp.log(self._projected(u, maturity, _USUAL) + 1e-150)
+        return self._exponent(u, maturity, _USUAL)
 
     def reference_exponent(self, u: Exponent, maturity: Time) -> Exponent:
-        return jnp.log(self._projected(u, maturity, _FINER) + 1e-150)
+        return self._exponent(u, maturity, _FINER)
 
-    def _projected(self, u: Exponent, maturity: Time, resolution: _Resolution) -> Exponent:
-        count, action = resolution
+    def _exponent(self, u: Exponent, maturity: Time, resolution: _Resolution) -> Exponent:
+        count, action, degree = resolution
         z, time = (x.ravel() for x in jnp.broadcast_arrays(1j * u, maturity))
         (today,), (low, high) = self.factors(), self._window(z, time, action)
 
@@ -66,7 +69,8 @@ class ProjectedModel(NumericalModel, PolynomialModel):
             growth=time * 0.5 * variance * z * (z - 1),
             reading=reading_at(jnp.log1p((today - low) / scale) / stretch - 1, count) + 0j,
         )
-        return evolved_one(operator).reshape(jnp.broadcast_shapes(u.shape, jnp.shape(maturity)))
+        shape = jnp.broadcast_shapes(u.shape, jnp.shape(maturity))
+        return jnp.log(evolved_one(degree, operator).reshape(shape) + 1e-150)
 
     def _coefficients(self, y: Array) -> list[Array]:
         """The factor's drift and variance, then the log price's covariance and variance."""
@@ -129,3 +133,17 @@ class ProjectedModel(NumericalModel, PolynomialModel):
         # An end at the factor's own bound moves with the parameters.
         least, most = self.factor_range()
         return jnp.maximum(ends[0], least), jnp.minimum(ends[1], most)
+
+
+class CoarselyProjected(NumericalModel):
+    """With fewer polynomials, at a third of the cost. A subclass says which moments they hold."""
+
+    noise_floor: ClassVar[float] = 1e-8
+
+    model: Any
+
+    def characteristic_exponent(self, u: Exponent, maturity: Time) -> Exponent:
+        return self.model._exponent(u, maturity, _COARSE)
+
+    def reference_exponent(self, u: Exponent, maturity: Time) -> Exponent:
+        return self.model._exponent(u, maturity, _COARSE_REFERENCE)
