@@ -34,6 +34,8 @@ CONTRACTS = {
     "`ForwardStart`": dp.ForwardStart(1, 1, start=0.5),
     "`PolynomialOption`": dp.PolynomialOption([1, 1], 1),
     "`VarianceOption`": dp.VarianceOption(1, 1),
+    "`VarianceSwap` on dates": dp.VarianceSwap(1, 1, 4),
+    "`VarianceSwap`, continuous": dp.VarianceSwap(1, 1),
     "`American`": dp.American(1, 1),
     "`Bermudan`": dp.Bermudan(1, 1, 4),
     "`Swing`": dp.Swing(1, 1, 4),

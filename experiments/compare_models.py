@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import time
 
 import calibrate as cal
 import diffprice as dp
@@ -9,28 +10,38 @@ import diffprice as dp
 
 def main() -> None:
     """Print a line for each model as its fit ends."""
-    public = {name: getattr(dp, name) for name in dp.__all__}
+    public = (getattr(dp, name) for name in dp.__all__)
     models = [
-        name
-        for name, kind in public.items()
+        kind
+        for kind in public
         if inspect.isclass(kind)
         and issubclass(kind, dp.CharacteristicModel)
         and not inspect.isabstract(kind)
     ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="quotes; the default is the bundled sample")
+    parser.add_argument("--robust", action="store_true", help="as for a downloaded chain")
     arguments = parser.parse_args()
     surface = cal.read_quotes(arguments.file) if arguments.file else cal.read_quotes()
 
-    print("| Model | Parameters | RMSE, vol points | Converged | Warnings |\n|---|---|---|---|---|")
-    for name in models:
-        fit = cal.fit(public[name], surface)
+    print("| Model | Parameters | At the money | RMSE | Inside the spread | Seconds | At first |")
+    print("|---|---|---|---|---|---|---|")
+    for model in (*models, dp.CEV, dp.LocalVol, dp.StochasticLocalVol):
+        seconds = []
+        for _ in range(2):
+            started = time.perf_counter()
+            fit = cal.fit(model, surface, robust=arguments.robust)
+            seconds.append(time.perf_counter() - started)
         cells = (
-            name,
-            len(fit.standard_errors),
-            f"{100 * fit.rmse:.3f}",
-            fit.converged,
-            len(fit.warnings),
+            f"`{model.__name__}`" + ", not converged" * (not fit.converged),
+            "a table"
+            if model in (dp.LocalVol, dp.StochasticLocalVol)
+            else len(fit.standard_errors),
+            f"{100 * fit.atm_rmse:.2f}",
+            f"{100 * fit.rmse:.2f}",
+            f"{fit.inside_spread:.1%}",
+            f"{seconds[1]:.2g}",
+            f"{seconds[0]:.0f}",
         )
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
 

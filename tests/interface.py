@@ -23,7 +23,7 @@ COPULAS = [getattr(dp, name) for name in dp.__all__ if name.endswith("Copula")]
 # The attributes and methods that the manual names, beyond a constructor's fields.
 MEMBERS = {
     dp.Result: "value error status ok replicates",
-    dp.Greeks: "price delta gamma theta rho vega vanna volga model error",
+    dp.Greeks: "price delta gamma theta rho vega vanna volga model error status ok",
     dp.Backtest: "price pnl costs",
     dp.Status: " ".join(dp.Status.__members__),
     dp.Market: "forward discount joined",
@@ -38,6 +38,7 @@ MEMBERS = {
     dp.Domain: "lower upper",
     dp.LevyModel: "levy_exponent moment_range constraints",
     dp.CharacteristicModel: "characteristic_exponent has_moment dip_depth constraints parameters",
+    dp.NumericalModel: "characteristic_exponent reference_exponent",
     dp.AffineJumpDiffusion: "dynamics",
     dp.PolynomialProcess: "characteristics",
     dp.PolynomialModel: "characteristics factors",

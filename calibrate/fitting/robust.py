@@ -36,6 +36,8 @@ _LEAST_WEIGHT = 1e-6
 _VOL_ROOM, _ROOM = 4.0, 8.0
 # The share of a finite domain that is cut off at each end: a correlation stays within 0.99.
 _EDGE = 0.005
+# A floor on the variance, over the lowest at the money. A higher one would run into today's.
+_HIGHEST_FLOOR = 0.5
 
 
 def levelled(surface: Surface) -> Surface:
@@ -88,6 +90,8 @@ def within_plausible_bounds(
             low, high = domain.lower + _EDGE * width, domain.upper - _EDGE * width
         elif (power := LEVEL_POWERS.get(parameter.role)) and model.scale_free:
             low, high = (level.min() / _VOL_ROOM) ** power, (level.max() * _VOL_ROOM) ** power
+        elif parameter.role == "variance_floor":
+            low, high = domain.lower, _HIGHEST_FLOOR * level.min() ** 2
         elif parameter.typical is not None and power is None:
             high = _ROOM * max(abs(low), abs(high))
             low = low / _ROOM if domain.lower == 0 else -high

@@ -101,7 +101,7 @@ class Search:
         candidates = list(starting_points(ranges, self.coordinates, at_most))
         scouting = dataclasses.replace(self, optimizer=DEFAULT_OPTIMIZER)
         runs = scouting._scout(objective, candidates, at_least, steps)
-        return [np.asarray(run.best.x) for run in runs]
+        return [np.asarray(run.best.x) for run in runs[: 1 if objective.is_projected() else None]]
 
     def _scout(
         self, objective: Objective, starts: list[_Point], at_least: int, steps: int

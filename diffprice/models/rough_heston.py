@@ -66,7 +66,7 @@ class RoughHeston(
     theta: Numbers = parameter(NON_NEGATIVE, role="long_variance")
     sigma: Numbers = parameter(NON_NEGATIVE, typical=(0.2, 1.5))
     rho: Numbers = parameter(CORRELATION, typical=(-0.9, 0.3))
-    hurst: Numbers = parameter(Domain(0.0, 0.5), typical=(0.05, 0.35))
+    hurst: Numbers = parameter(Domain(0.0, 0.5), typical=(0.05, 0.4))
 
     def characteristic_exponent(self, u: Exponent, maturity: Time) -> Exponent:
         return self.exponent_on(USUAL, 1j * u, maturity)

@@ -16,12 +16,14 @@ def _flat(rate: float) -> ql.YieldTermStructureHandle:
     return ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, float(rate), ql.Actual365Fixed()))
 
 
-def _model(model: dp.Heston, market: dp.Market) -> ql.HestonModel:
+def _process(model: dp.Heston, market: dp.Market) -> ql.HestonProcess:
     spot = ql.QuoteHandle(ql.SimpleQuote(float(market.spot)))
     values = (float(getattr(model, name)) for name in model.parameters())
-    return ql.HestonModel(
-        ql.HestonProcess(_flat(market.rate), _flat(market.dividend), spot, *values)
-    )
+    return ql.HestonProcess(_flat(market.rate), _flat(market.dividend), spot, *values)
+
+
+def _model(model: dp.Heston, market: dp.Market) -> ql.HestonModel:
+    return ql.HestonModel(_process(model, market))
 
 
 def american_pricer(
@@ -70,6 +72,21 @@ def pricer(
     engine = ql.ExponentialFittingHestonEngine(_model(model, market))
     price = _repricer(_calls(strike, days, engine))
     return lambda: price().reshape(strike.shape)
+
+
+def rough_pricer(
+    strike: np.ndarray, days: np.ndarray, model: dp.RoughHeston, market: dp.Market, *settings: int
+) -> Callable[[], np.ndarray]:
+    """Calls by `AnalyticRoughHestonEngine`, which solves each expiry once for all its strikes."""
+    rough = ql.RoughHestonModel(_process(model.part(dp.Heston), market), float(model.hurst))
+    engine = ql.AnalyticRoughHestonEngine(rough, *settings)
+    reprice = _repricer(_calls(strike, days, engine))
+
+    def price() -> np.ndarray:
+        rough.setParams(rough.params())  # The engine forgets its solutions, as it would in a fit.
+        return reprice().reshape(strike.shape)
+
+    return price
 
 
 def _calls(strike: np.ndarray, days: np.ndarray, engine: object) -> list[ql.VanillaOption]:

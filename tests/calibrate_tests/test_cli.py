@@ -192,3 +192,34 @@ def test_a_full_chain(run):
     # The default loss is promised, so this is the first release's fit.
     assert result["rmse"] == pytest.approx(0.02167068, abs=1e-8)
     assert "wings have pulled the fit off the money" in result["warnings"][0]
+
+
+class TestComparing:
+    def test_each_model_has_a_row(self, run):
+        code, out, _ = run("calibrate", "--model", "heston, BlackScholes,heston")
+        rows = [line.split() for line in out.splitlines() if line.endswith("yes")]
+        assert code == 0 and [row[:2] for row in rows] == [["Heston", "5"], ["BlackScholes", "1"]]
+        assert [row[3:5] for row in rows] == [["0.598", "-"], ["2.520", "-"]]
+
+    def test_a_setting_goes_to_the_models_that_have_it(self, run):
+        arguments = "--model", "blackscholes,heston", "--fix", "kappa=2", "--json"
+        flat, heston = json.loads(run("calibrate", *arguments)[1])["models"]
+        assert flat["converged"] and heston["parameters"]["kappa"] == 2 and heston["seconds"] > 0
+
+    def test_a_model_that_fails_leaves_the_rest(self, run):
+        code, out, err = run("calibrate", "--model", "heston,blackscholes", "--fix", "rho=3")
+        assert code == 1 and "failed" in out and "2.520" in out and "Heston: Fixed rho" in err
+
+    @pytest.mark.parametrize(
+        ("arguments", "message"),
+        [
+            (["heston,nig", "--fix", "hurst=0.1"], "--fix hurst suits none of Heston, NIG"),
+            (["heston,nig", "--mixing", "0.5"], "--mixing suits none"),
+            (["heston,nig", "--save", "fit.json"], "are for one model"),
+            (["heston,hestn"], "There is no model 'hestn'"),
+            ([","], "There is no model ','"),
+        ],
+    )
+    def test_mistakes_are_named_before_any_fit(self, run, arguments, message):
+        code, _, err = run("calibrate", "--model", *arguments)
+        assert code == 2 and message in err and "Preparing" not in err

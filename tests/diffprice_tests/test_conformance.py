@@ -172,6 +172,8 @@ OTHERS = [
     # So deep in the money, it is the mean variance less the strike.
     Other(dp.VarianceOption(1e-4, 1.0), dp.Heston(0.04, 2.0, 0.06, 0.2, -0.7), dp.Expansion(),
           lambda: np.exp(-RATE) * (0.06 + 0.01 * np.expm1(-2.0) - 1e-4), 1e-7),
+    Other(dp.VarianceSwap(0.04, 1.0), FLAT, dp.ClosedForm(), lambda: np.exp(-RATE) * 0.0225, 1e-15),
+    Other(CALL, dp.RoughHeston(0.0625, 1.0, 0.0625, 0.0, 0.0, 0.1), dp.Fourier(), black, 1e-8),
     Other(dp.PathPayoff(lambda path: jnp.maximum(path[-1] - 82, 0), 1.0, 1), FLAT, SOBOL,
           black, 1e-2),
     Other(dp.MultiDigital([82.0, 85.0], 1.0), PAIR, dp.ClosedForm(), both_above, 1e-8, SPOTS),

@@ -42,6 +42,7 @@ CONTRACTS = [
     dp.ForwardStart(1.05, 1.0, start=0.4),
     dp.PolynomialOption([-20, -5, 0.05], 1.0),
     dp.VarianceOption(0.04, 1.0),
+    dp.VarianceSwap(0.04, 1.0, 4),
     dp.Asian(82.0, 1.0),
     dp.Barrier(82.0, 1.0, lower=70.0),
     dp.Lookback(82.0, 1.0),

@@ -26,10 +26,12 @@ class _Resolution(NamedTuple):
     """Paths that leave the polynomials' range count for less than `exp(-action)`."""
     degree: int
     """Of the polynomial that stands for the exponential in time."""
+    easing: float = 0.0
+    """Taken from `action` at high frequencies, which weigh little in a price and vary quickly."""
 
 
 _USUAL, _FINER = _Resolution(32, 11.0, 90), _Resolution(44, 13.0, 120)
-_COARSE, _COARSE_REFERENCE = _Resolution(20, 8.5, 70), _Resolution(28, 10.5, 90)
+_COARSE, _COARSE_REFERENCE = _Resolution(20, 8.5, 70, 3.8), _Resolution(28, 10.5, 90, 4.0)
 _MOST_PECLET = 100.0
 # Where the range's ends are sought, in units of the factor's size.
 _DISTANCES = np.append(0.0, np.geomspace(1e-4, 1e3, 63))
@@ -51,9 +53,11 @@ class ProjectedModel(NumericalModel, PolynomialModel):
         return self._exponent(u, maturity, _FINER)
 
     def _exponent(self, u: Exponent, maturity: Time, resolution: _Resolution) -> Exponent:
-        count, action, degree = resolution
+        count, action, degree, easing = resolution
         z, time = (x.ravel() for x in jnp.broadcast_arrays(1j * u, maturity))
-        (today,), (low, high) = self.factors(), self._window(z, time, action)
+        (today,) = self.factors()
+        decay = lax.stop_gradient(z.imag**2 * time * self._coefficients(today)[3])
+        low, high = self._window(z, time, action - easing * decay / (1 + decay))
 
         # Points thin out away from the lower end, as `low + scale (exp(stretch (1 + s)) - 1)`.
         scale = lax.stop_gradient(self._scale(low, high))
@@ -98,14 +102,14 @@ class ProjectedModel(NumericalModel, PolynomialModel):
         )
 
     def _window(
-        self, z: Complex[Array, " points"], time: _Each, action: float
+        self, z: Complex[Array, " points"], time: _Each, action: _Each
     ) -> tuple[_Each, _Each]:
         """How far the factor goes down and up, on paths whose payoff has not died out.
 
         By Chernoff's bound, getting somewhere in time costs the integral of `q`, less `action`,
         where `noise q**2 / 2 + drift q` is the rate of dying out plus `action / time`.
         """
-        model, z, time = lax.stop_gradient((self, z[None], time[None]))
+        model, z, time, action = lax.stop_gradient((self, z[None], time[None], action[None]))
         (today,), distance = model.factors(), _DISTANCES[:, None] * model._size(time)
 
         def reach(side: int) -> _Each:

@@ -34,6 +34,14 @@ CASES = [
     ),
     ({"type": "variance call", "strike": 0.04}, dp.VarianceOption(0.04, 1.0)),
     (
+        {"type": "variance swap", "strike": 0.04, "dates": "quarterly"},
+        dp.VarianceSwap(0.04, 1.0, QUARTERS, past_variance=0, last_fixing=100),
+    ),
+    (
+        {"type": "varswap", "strike": 0.04, "past": 0.5, "realised variance": 0.03},
+        dp.VarianceSwap(0.04, 1.0, past=0.5, past_variance=0.03, last_fixing=100),
+    ),
+    (
         {"type": "Up-and-In Call", "strike": 100, "barrier": "120%", "rebate": 2, "dates": 4},
         dp.Barrier(100, 1.0, upper=120, dates=QUARTERS, knock_in=True, rebate=2),
     ),

@@ -35,6 +35,11 @@ def terms(contract, *names):
         (dp.Lookback(85, 1.0, 4), FIXINGS, [0, 0, 0, 6]),
         (dp.Bermudan(88, 1.0, 4, False), FIXINGS, [0, 0, 0, 2]),
         (dp.Cliquet(1.0, 4, local_cap=0.1), FIXINGS, [0, 0, 0, 84 / 91 + 86 / 84 - 2]),
+        (
+            dp.VarianceSwap(0.04, 1.0, 4),
+            FIXINGS,
+            [0, 0, 0, np.sum(np.diff(np.log([80, *FIXINGS])) ** 2) - 0.04],
+        ),
         (dp.Autocallable(110, 1.0, 4, 0.02), FIXINGS, [0, 0.04, 0.02, 1.02]),
         (dp.Autocallable(90, 1.0, 4, 0.02), FIXINGS, [0.02, 1.02, 0, 0]),
         (dp.Autocallable([100, 120], 1.0, 4, 0.02), ROWS, [0.02, 0, 0.04, 1.02]),

@@ -1,6 +1,7 @@
 """Payoffs on one date."""
 
 import dataclasses
+import warnings
 
 import jax
 import numpy as np
@@ -238,3 +239,25 @@ class TestVarianceOptions:
 def test_bad_input_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.slow
+def test_greeks_have_an_error_and_a_status():
+    option = dp.European([70.0, 82.0, 110.0], 0.5, [False, True, True])
+    heavy, mild = dp.Heston(0.02, 1.0, 0.05, 0.9, -0.7), dp.Heston(0.04, 2.0, 0.04, 0.1, -0.5)
+    with pytest.warns(UserWarning, match=r"may be off by more than 5%: .*volga for"):
+        doubted = dp.greeks(option, heavy, MARKET, dp.Expansion(tolerance=0.01))
+    with warnings.catch_warnings(action="error"):
+        trusted = dp.greeks(option, mild, MARKET, dp.Expansion())
+    assert trusted.ok.all() and not doubted.ok.all() and not doubted.status.price.any()
+
+    worst = 0.0
+    for model, found in ((heavy, doubted), (mild, trusted)):
+        true = dp.greeks(option, model, MARKET)
+        for name in ("price", "delta", "gamma", "theta", "rho", "vega", "vanna", "volga"):
+            error = abs(getattr(found, name) - getattr(true, name))
+            share, ok = error / abs(getattr(true, name)), getattr(found.status, name) == 0
+            assert (error < getattr(found.error, name)).all() and (share[ok] < 0.05).all(), name
+            worst = max(worst, share.max())
+        assert (abs(found.model.sigma - true.model.sigma) < found.error.model.sigma).all()
+    assert worst > 0.12
