@@ -13,8 +13,8 @@ from diffprice.contracts.schedule import Scheduled
 from diffprice.contracts.vanilla import European
 from diffprice.fields import FLAG, NON_NEGATIVE, POSITIVE, Numbers, field, unchecked, with_fields
 
-# A tolerance is relative to the strike, or to the variance of a 10% volatility if that is more.
-_LEAST_SIZE = 0.01
+# What a tolerance is relative to where the strike says too little: a volatility of 20%.
+_USUAL_VARIANCE = 0.04
 
 
 class VarianceOption(VariancePayoff):
@@ -42,7 +42,7 @@ class VarianceOption(VariancePayoff):
         return self._vanilla().legs()
 
     def typical_variance(self) -> Float[Array, "..."]:
-        return jnp.where(self.strike > 0, self.strike, _LEAST_SIZE)
+        return jnp.where(self.strike > 0, self.strike, _USUAL_VARIANCE)
 
     def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.typical_variance()
@@ -140,7 +140,7 @@ class VarianceSwap(Scheduled):
         return bool(self.date_count())
 
     def size(self, spot: Float[Array, "..."]) -> Float[Array, "..."]:
-        return jnp.maximum(self.strike, _LEAST_SIZE)
+        return jnp.maximum(self.strike, _USUAL_VARIANCE)
 
     def never_negative(self) -> bool:
         return False

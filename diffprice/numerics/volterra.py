@@ -32,7 +32,8 @@ _Panel = _Nodes = Parts
 _CHUNK = 224
 # Newton's method doubles its digits, so a relative step this small leaves an error of its square.
 _LAST_STEP = 1e-6
-_MOST_STEPS = 12
+# Four are usual. At a correlation of 1, high frequencies have a nearly double root, and need more.
+_MOST_STEPS = 40
 
 
 class Equation(NamedTuple):

@@ -7,8 +7,10 @@ from jaxtyping import Array, Float
 from diffprice.contracts.base import Contract
 from diffprice.contracts.lookback import Lookback
 from diffprice.contracts.machine import Moment, StateMachine, act, dates_passed, opening
+from diffprice.contracts.variance import VarianceSwap
 from diffprice.engines.backward.induction import Induction, Interpreted, continuous_axes
 from diffprice.engines.backward.lookback import Renewal
+from diffprice.engines.backward.squared_returns import SquaredReturns
 from diffprice.engines.backward.stage import Stage
 from diffprice.engines.scripts.axes import Trials
 from diffprice.engines.scripts.corridor import can_be_monitored
@@ -49,7 +51,9 @@ def is_inductive(contract: Contract, scale_free: bool) -> bool:
 
 def state_axes(contract: StateMachine, scale_free: bool) -> int:
     """How many axes that takes for a continuous state."""
-    return 0 if _renews(contract, scale_free) else continuous_axes(traits_of(contract), scale_free)
+    if _renews(contract, scale_free) or _sums_squares(contract, scale_free):
+        return 0
+    return continuous_axes(traits_of(contract), scale_free)
 
 
 def has_barriers(contract: StateMachine) -> bool:
@@ -68,11 +72,17 @@ def induction_of(
     """For one option. `levels` nodes carry a continuous state, and `previous` an earlier price."""
     if _renews(contract, scale_free) and isinstance(contract, Lookback):
         return Renewal(contract)
+    if _sums_squares(contract, scale_free) and isinstance(contract, VarianceSwap):
+        return SquaredReturns(contract)
     return Interpreted.of(contract, market, scale_free, deviation, levels, previous)
 
 
 def _renews(contract: StateMachine, scale_free: bool) -> bool:
     return isinstance(contract, Lookback) and scale_free and bool(contract.date_count())
+
+
+def _sums_squares(contract: StateMachine, scale_free: bool) -> bool:
+    return isinstance(contract, VarianceSwap) and not scale_free and bool(contract.date_count())
 
 
 def value_if_over(contract: StateMachine, market: Market) -> _Scalar:

@@ -112,6 +112,9 @@ def choose_contour(batch: Batch) -> Contour:
     floor, u = jnp.log(negligible), clearance[:, None] * _PROBE[None]
     dips = model.dip_depth(u - 1j * damping[:, None], maturity[:, None])
     envelope = exponent - exponent[:, :1] + dips
+    if isinstance(model, NumericalModel):
+        # `M` never exceeds its peak, but far beyond its end a solver may take a wrong root.
+        envelope = jnp.where(decay < 1, envelope, -1e3)
     last = jnp.max(jnp.where(envelope.real > floor, np.arange(_POINTS)[None], 0), axis=1)
     tapered = last == _POINTS - 1
     bracket = jnp.minimum(last, _POINTS - 2)[:, None] + np.arange(2)[None]

@@ -64,8 +64,10 @@ class Pieces(NamedTuple):
                 constant = jnp.broadcast_to(legs.everywhere[..., place], shape[:-1])
                 everywhere[tilt] += constant * unit[..., 0] ** tilt
         table, side = jnp.stack(whole, axis=-1), above[..., None]
+        # A variance is never below a strike of 0, though a weight may be.
+        level = jnp.where(strike > 0, strike / unit, -_FAR) if variation else jnp.log(strike / unit)
         return cls(
-            level=strike / unit if variation else jnp.log(strike / unit),
+            level=level,
             below=table * jnp.where(side, -1, (-1) ** legs.power),
             everywhere=jnp.stack(everywhere, axis=-1) + jnp.sum(table * side, axis=-2),
             jump=size * (1 - legs.power),

@@ -116,7 +116,7 @@ class TestOptions:
 
     def test_a_strike_of_0_under_the_expansion_is_the_mean(self):
         found = dp.price(dp.VarianceOption(0.0, 1.0), MODEL, MARKET, dp.Expansion())
-        assert found == approx(dp.price(dp.VarianceSwap(0.0, 1.0), MODEL, MARKET), abs=1e-6)
+        assert found == approx(dp.price(dp.VarianceSwap(0.0, 1.0), MODEL, MARKET), abs=1e-12)
 
     def test_a_variance_that_is_certain_to_end_at_the_strike(self):
         model, option = dp.Heston(0.04, 2.0, 0.04, 0.0, 0.0), dp.VarianceOption([0.03, 0.04], 1.0)
@@ -233,6 +233,18 @@ class TestSwaps:
         assert found.ok and found.error < 1e-4
         assert abs(found.value - dp.price(swap, MODEL, MARKET)) < 3 * found.error + 2e-5
 
+    @pytest.mark.slow
+    def test_under_a_local_volatility_the_grid_needs_no_axis_for_the_last_price(self):
+        swap = dp.VarianceSwap(
+            0.04, 0.4, [0.1, 0.25, 0.35], past=0.6, past_variance=0.05, last_fixing=97
+        )
+        flat, skewed = dp.CEV(0.25, 1.0), dp.CEV(6.0, 0.3)
+        found, exact = (dp.greeks(swap, x, MARKET) for x in (flat, ZOO["BlackScholes"]))
+        for name in ("price", "delta", "gamma", "theta", "vega"):
+            assert_allclose(getattr(found, name), getattr(exact, name), rtol=2e-5, err_msg=name)
+        simulated = dp.evaluate(swap, skewed, MARKET, dp.MonteCarlo(0, 2**16, 60, "sobol"))
+        assert abs(dp.price(swap, skewed, MARKET) - simulated.value) < 3 * simulated.error + 1e-5
+
     def test_infinite_moments_and_a_missing_past_are_named(self):
         with pytest.raises(dp.PricingError, match="no finite moments"):
             dp.price(dp.VarianceSwap(0.04, 1.0), ZOO["LogStable"], MARKET)
@@ -266,3 +278,5 @@ def test_under_a_fitted_local_volatility_it_is_the_strip_of_options(chain):
     fit = cal.fit(dp.LocalVol, surface)
     found = dp.price(dp.VarianceSwap(0.0, 0.6), fit.model, fit.market)
     assert found == approx(strip(fit.model, fit.market, 0.6), rel=1e-3)
+    daily = dp.price(dp.VarianceSwap(0.0, 0.6, 150), fit.model, fit.market)
+    assert 0 < daily / found - 1 < 0.01

@@ -89,7 +89,13 @@ def test_the_solver_holds_up_to_the_last_moment_that_is_declared():
 
 
 @pytest.mark.parametrize(
-    "heston", [(0.04, 2.0, 0.06, 0.5, -0.7), (0.006, 9.3, 0.039, 3.5, -0.57), (0.04, 0, 0, 0, -1)]
+    "heston",
+    [
+        (0.04, 2.0, 0.06, 0.5, -0.7),
+        (0.006, 9.3, 0.039, 3.5, -0.57),
+        (0.04, 0, 0, 0, -1),
+        (0.04, 1.0, 0.04, 0.4, -1),
+    ],
 )
 def test_a_hurst_exponent_of_a_half_is_heston(heston):
     found = dp.evaluate(OPTIONS, dp.RoughHeston(*heston, 0.5), MARKET)
