@@ -27,7 +27,7 @@ _Options = Float[Array, "*options"]
 _FEW_SHIFTS = 5
 # A Greek may be off by this share of itself. So may it by what, over a move of a tenth in each of
 # its inputs or a year in time, comes to this share of the contract's size.
-_ALLOWED_SHARE, _NEGLIGIBLE, _MOVE = 0.05, 1e-4, 0.1
+_ALLOWED_SHARE, _NEGLIGIBLE, _MOVE = 0.05, 1e-5, 0.1
 # How often each is a derivative to the spot, and to the volatility or the rate.
 _POWERS = {"delta": (1, 0), "gamma": (2, 0), "theta": (0, 0), "rho": (0, 1), "vega": (0, 1)}
 _POWERS |= {"vanna": (1, 1), "volga": (0, 2)}

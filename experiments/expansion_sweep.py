@@ -105,7 +105,7 @@ def main() -> None:
             )
     print("\n| Model | Greek | Flagged | Median error | Worst accepted | Above estimate | By |")
     print("|---|---|---|---|---|---|---|")
-    for name in ("Heston", "Bates", "Kou"):
+    for name in ("Heston", "Kou"):
         for greek, (error, estimate, ok) in sweep_of_greeks(name, cases).items():
             print(
                 f"| `{name}` | {greek} | {1 - ok.mean():.1%} | {np.median(error):.2%} | "

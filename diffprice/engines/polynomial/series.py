@@ -18,6 +18,9 @@ _Options = Float[Array, "*options"]
 TWO_ROUNDINGS = np.array([1.0, np.pi / 3])
 """Moments are computed at two scales, whose results differ by rounding alone."""
 
+# A derivative's series settles more slowly than its price's, whose swing counts twice.
+_GREEK_SWING = 4
+
 
 class Series(eqx.Module):
     """An expansion, term by term.
@@ -97,7 +100,7 @@ class Estimate(NamedTuple):
     ) -> "Estimate":
         """From the terms of each order."""
         sums, half = jnp.cumsum(terms, axis=0), (len(terms) - 1) // 2
-        gaps = jnp.concatenate([2 * (sums[half:-1] - sums[-1:]), shape_gaps])
+        gaps = jnp.concatenate([_GREEK_SWING * (sums[half:-1] - sums[-1:]), shape_gaps])
         sums = lax.stop_gradient(sums)
         swing = jnp.abs(sums[half:] - sums[-1:]).max(axis=0)
         early = jnp.abs(sums[half // 2 : half + 1] - sums[half : half + 1]).max(axis=0)

@@ -79,11 +79,11 @@ def test_reverse_mode_matches_differences():
     point = OPTION, PROJECTED[0], MARKET
     slopes = jax.grad(total)(point)
     # The differences divide the projection's own error by their step.
-    noise = 5 * float(dp.evaluate(*point).error.sum()) / 0.04
+    noise = float(dp.evaluate(*point).error.sum()) / 0.01
     zero = jax.tree.map(np.zeros_like, point)
     for name in PROJECTED[0].parameters():
         moved = jax.tree.map_with_path(lambda p, x, n=name: x * (p[0].name == n), PROJECTED[0])
-        expected = oracles.difference(total, point, (zero[0], moved, zero[2]), 0.04)
+        expected = oracles.difference(total, point, (zero[0], moved, zero[2]), 0.01)
         found = getattr(slopes[1], name) * getattr(PROJECTED[0], name)
         assert_allclose(found, expected, atol=noise, err_msg=name)
 

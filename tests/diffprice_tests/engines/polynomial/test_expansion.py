@@ -254,10 +254,21 @@ def test_greeks_have_an_error_and_a_status():
     worst = 0.0
     for model, found in ((heavy, doubted), (mild, trusted)):
         true = dp.greeks(option, model, MARKET)
-        for name in ("price", "delta", "gamma", "theta", "rho", "vega", "vanna", "volga"):
+        for name in ("delta", "gamma", "theta", "rho", "vega", "vanna", "volga"):
             error = abs(getattr(found, name) - getattr(true, name))
             share, ok = error / abs(getattr(true, name)), getattr(found.status, name) == 0
             assert (error < getattr(found.error, name)).all() and (share[ok] < 0.05).all(), name
             worst = max(worst, share.max())
         assert (abs(found.model.sigma - true.model.sigma) < found.error.model.sigma).all()
     assert worst > 0.12
+
+
+@pytest.mark.slow
+def test_a_vega_that_is_far_off_beside_a_good_price_is_flagged():
+    option, market = dp.European(np.exp([-0.1, 0.0, 0.1]), 0.5), dp.Market(1.0)
+    with pytest.warns(UserWarning, match="vega for"):
+        found = dp.greeks(option, setups.JACOBI, market, dp.Expansion(), order=1)
+    true = jax.jacfwd(lambda x: dp.price(option, setups.JACOBI.with_vol_shift(x), market))(0.0)
+    error = abs(found.vega - true)
+    assert (error < found.error.vega).all() and (error / true).max() > 0.1
+    assert found.status.vega[error > 0.05 * true].all() and not found.status.price.any()
