@@ -305,6 +305,7 @@ def _of_trials(each: Greeks, problem: Problem, status: Array, price_error: Array
         doubted = getattr(error, name) > _ALLOWED_SHARE * abs(getattr(found, name)) + negligible
         return jnp.where(doubted, Status.TOLERANCE_NOT_MET.value, status)
 
-    statuses = Greeks(status, **{name: judged(name) for name in _POWERS}, model=None)
+    codes = {name: judged(name) for name in _POWERS}
+    statuses = dataclasses.replace(found, price=status, model=None, **codes)
     error = dataclasses.replace(error, price=price_error)
     return dataclasses.replace(found, error=error, status=statuses)

@@ -103,7 +103,7 @@ def _suited(model: type[Model], settings: dict[str, Any]) -> dict[str, Any]:
     leveraged = issubclass(model, dp.StochasticLocalVol)
     fitted = dp.Heston if leveraged else model
     names = () if is_fitted_as_table(fitted) else fitted.parameters()
-    own = {
+    own: dict[str, Any] = {
         key: {name: x for name, x in settings[key].items() if name.partition("[")[0] in names}
         for key in ("fixed", "bounds")
     }

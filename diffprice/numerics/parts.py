@@ -32,6 +32,10 @@ class Parts:
         """Apply a real linear function."""
         return Parts(linear(self.real), linear(self.imag))
 
+    def squared_modulus(self) -> Array:
+        """`|z|**2`."""
+        return self.real * self.real + self.imag * self.imag
+
     def stored(self) -> "Parts":
         """Computed once."""
         return self.map(stored)

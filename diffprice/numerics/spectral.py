@@ -75,7 +75,9 @@ def _(degree: int, primals: tuple[Operator], tangents: tuple[Operator]) -> tuple
         rule = lobatto(by_reading.shape[1])
         patterns = np.stack([rule.second, rule.first, np.eye(len(rule.first))])
         by_rows = by_matrix.map(lambda x: jnp.einsum("bij,kij->kbi", x, patterns)).joined()
-        return jnp.sum(operator.reading * by_reading, axis=1), Operator(*by_rows, by_reading)
+        return jnp.sum(operator.reading * by_reading, axis=1), Operator(
+            by_rows[0], by_rows[1], by_rows[2], by_reading
+        )
 
     value, slopes = _in_chunks(with_slopes, *primals)
     return value, sum(map(jnp.multiply, slopes, *tangents)) @ jnp.ones(slopes.drift.shape[1])

@@ -89,7 +89,7 @@ def _horner(cayley: _Blocks, right: _Vectors, degree: int) -> tuple[_Stacked, _S
     def advance(tail: _Stacked, coefficient: Array) -> tuple[_Stacked, _Stacked]:
         return jnp.einsum("bij,bj->bi", cayley, tail) + coefficient * vector, tail
 
-    return lax.scan(advance, series[-1] * vector, series[:-1], reverse=True)
+    return lax.scan(advance, series[-1] * vector, jnp.asarray(series[:-1]), reverse=True)
 
 
 def _stacked(z: _Vectors) -> _Stacked:

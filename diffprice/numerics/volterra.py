@@ -19,14 +19,15 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from diffprice.numerics.collocation import Mesh, Weights, weights_of
-from diffprice.numerics.complex_math import sqrt, squared_modulus
+from diffprice.numerics.complex_math import sqrt
 from diffprice.numerics.loops import in_chunks
 from diffprice.numerics.parts import Parts
 
 _Each = Float[Array, "components points"]
 _Matrix = Float[Array, "stages stages"]
 # Their axes are for the stages, the components and the points, with the panels first in `_Nodes`.
-_Panel = _Nodes = Parts
+_Panel = Parts
+_Nodes = Parts
 
 # So many equations stay in the processor's cache.
 _CHUNK = 224
@@ -143,7 +144,7 @@ def _newton(equation: Equation, inverse: _Matrix, past: _Panel, guess: _Panel) -
         residual = equation.slope(y) - _applied(inverse, y - past)
         change = _solved(inverse, equation.derivative(y), equation.coupling, residual)
         y += change
-        moving = squared_modulus(change[-1]) > _LAST_STEP**2 * squared_modulus(y[-1])
+        moving = change[-1].squared_modulus() > _LAST_STEP**2 * y[-1].squared_modulus()
         return count + 1, y, moving
 
     begun = jnp.array(0), guess, jnp.ones(guess.real.shape[1:], bool)

@@ -69,8 +69,8 @@ def standing(terms: Terms, day: Day) -> Standing:
         raise ValueError("it has begun, and fixings do not give a variance that is continuous.")
     fields, dates = _with_levels(terms, day), terms.dates
     if stated and "past" in fields_of(terms.kind) and "past" not in fields and start is not None:
-        in_years = dates is None or terms.kind is dp.VarianceSwap
-        fields["past"] = -start if in_years else np.sum(dates <= SAME_TIME)
+        counted = None if terms.kind is dp.VarianceSwap else dates
+        fields["past"] = -start if counted is None else np.sum(counted <= SAME_TIME)
     if "past_variance" in fields and "past" not in fields:
         raise ValueError("its past variance needs its `start`, or the years as `past`.")
     if dates is not None and (stated or terms.kind in _MEMORYLESS):

@@ -19,7 +19,7 @@ TWO_ROUNDINGS = np.array([1.0, np.pi / 3])
 """Moments are computed at two scales, whose results differ by rounding alone."""
 
 # A derivative's series settles more slowly than its price's, whose swing counts twice.
-_GREEK_SWING = 4
+_GREEK_SWING = 3
 
 
 class Series(eqx.Module):
@@ -96,11 +96,11 @@ class Estimate(NamedTuple):
         terms: Float[Array, " orders *options"],
         shape: Array,
         rounding: Array,
-        shape_gaps: Float[Array, " gaps *options"],
+        other_gaps: Float[Array, " gaps *options"],
     ) -> "Estimate":
         """From the terms of each order."""
         sums, half = jnp.cumsum(terms, axis=0), (len(terms) - 1) // 2
-        gaps = jnp.concatenate([_GREEK_SWING * (sums[half:-1] - sums[-1:]), shape_gaps])
+        gaps = jnp.concatenate([_GREEK_SWING * (sums[half:-1] - sums[-1:]), other_gaps])
         sums = lax.stop_gradient(sums)
         swing = jnp.abs(sums[half:] - sums[-1:]).max(axis=0)
         early = jnp.abs(sums[half // 2 : half + 1] - sums[half : half + 1]).max(axis=0)

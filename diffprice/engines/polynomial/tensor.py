@@ -162,7 +162,7 @@ class Tensor(NamedTuple):
             (np.arange(degree.max() + 1)[:, None] == degree) @ own[:, 0],
             shape=jnp.abs(rivals - own[:, 0].sum()).max(),
             rounding=jnp.abs(own[:, 0] - own[:, 1]).sum(),
-            shape_gaps=rivals - own[:, 0].sum(),
+            other_gaps=rivals - own[:, 0].sum(),
         )
 
 

@@ -22,8 +22,8 @@ _TIME_SLOPES = 4
 # Where the weight's shape is probed, in deviations from the mean.
 _PROBES = np.linspace(-4.0, 4.0, 17)
 _FAR = 1e6
-# A weight's ripples can vanish at one strike, but not also at these many deviations beside it.
-_BESIDE = np.array([-0.35, 0.0, 0.35])
+# The ripples in a series can vanish at one strike, but not also at these many deviations beside it.
+_BESIDE = np.array([-0.7, -0.35, 0.0, 0.35, 0.7])
 # For Greeks it is probed more finely, evenly in `asinh` of the deviations up to this.
 _FINE_PROBES, _REACH = 96, 3.2
 # Set on sweeps against the Fourier engine.
@@ -110,7 +110,7 @@ class Expiry(NamedTuple):
         """The expected payoffs, less what is paid everywhere in a log price, which is known.
 
         What is left is bounded, and so converges under heavy tails too. With `trials`, the gaps
-        include those to a blurred weight.
+        include those of payoffs nearby.
         """
         later = time - self.marginal.time
         taylor = jnp.stack([later**n / math.factorial(n) for n in range(_TIME_SLOPES)])
@@ -123,7 +123,7 @@ class Expiry(NamedTuple):
         noise = jnp.abs(likelihood[0, :, 0] - likelihood[0, :, 1]) + 1e-16
         terms = payoff * (likelihood[..., 0].T @ taylor)
         shape = self._shape_error(lax.stop_gradient(pieces))
-        gaps = self._shape_gaps(pieces, taylor) if trials else terms[:0]
+        gaps = self._gaps_nearby(pieces, taylor) if trials else terms[:0]
         return Estimate.of(terms, shape, noise @ abs(payoff), gaps)
 
     def _shape_error(self, pieces: Pieces) -> Float[Array, " options"]:
@@ -137,18 +137,32 @@ class Expiry(NamedTuple):
         near_jump, near_kink = jnp.max(near, axis=-1)
         return jnp.sum(pieces.jump * near_jump + pieces.kink * near_kink, axis=-1)
 
-    def _shape_gaps(self, pieces: Pieces, taylor: Array) -> Float[Array, "gaps options"]:
-        """The same with their signs, interpolated at each level and beside it, for derivatives."""
+    def _gaps_nearby(self, pieces: Pieces, taylor: Array) -> Float[Array, "gaps options"]:
+        """What the order and a blurred weight change at each level and beside it, with its sign."""
         mean, deviation = self.marginal.mean, self.marginal.deviation
         probes = mean + deviation * np.sinh(_REACH * np.linspace(-1, 1, _FINE_PROBES))
-        if (table := self._blurring(probes, self.hermite[..., 0])) is None:
-            return jnp.zeros((0, len(pieces.level)))
+        likelihood, order = self.likelihood()[..., 0], len(self.hermite[0]) - 1
+        later = np.arange(order + 1)[None] > np.arange(order // 2, order, 2)[:, None]
+        table = jnp.einsum(
+            "cn,tn,nkp->ctkp", 1.0 * later, likelihood, self._probed(self.basis, probes)
+        )
+        if (blurring := self._blurring(probes, self.hermite[..., 0])) is not None:
+            table = jnp.concatenate([table, blurring[None]])
+
         standard = (pieces.level[None] - mean) / deviation + _BESIDE[:, None, None]
         share = jnp.clip(0.5 + 0.5 * jnp.arcsinh(standard) / _REACH, 0, 1)
         first, weights = even_neighbours(share, _FINE_PROBES)
-        gaps = sum(weights[i][None, None] * table[..., first + i] for i in range(4))
-        sizes = jnp.stack([pieces.jump, pieces.kink])
-        return _GREEK_MARGIN * jnp.einsum("tkgol,kol,to->go", gaps, sizes, taylor)
+        gaps = sum(weights[i][None, None, None] * table[..., first + i] for i in range(4))
+        sizes, nearness = jnp.stack([pieces.jump, pieces.kink]), _GREEK_MARGIN / (1 + _BESIDE**2)
+        found = jnp.einsum("ctkgol,kol,to,g->cgo", gaps, sizes, taylor, nearness)
+        return found.reshape(-1, len(pieces.level))
+
+    def _probed(self, basis: Basis, probes: Array) -> Float[Array, "terms 2 probes"]:
+        """The coefficients of digitals and of puts."""
+        strike = probes if self.marginal.quantity.variation else jnp.exp(probes)
+        digitals, assets = self._integrals(basis, probes, 2)
+        both = jnp.concatenate([digitals, strike[None, None] * digitals - assets], -1)
+        return basis.mixed(both).reshape(-1, 2, len(probes))
 
     def _blurring(
         self, probes: Float[Array, " probes"], hermite: Float[Array, "slopes terms"]
@@ -156,18 +170,14 @@ class Expiry(NamedTuple):
         """What a blurred weight changes in the prices of digitals and puts, if there is one."""
         if (blurred := self.basis.weight.blurred(self.marginal.deviation)) is None:
             return None
-        strike = probes if self.marginal.quantity.variation else jnp.exp(probes)
 
         def prices(weight: Mixture) -> Array:
             basis = Basis.of(weight, hermite.shape[1] - 1)
-            digitals, assets = self._integrals(basis, probes, 2)
-            payoff = basis.mixed(
-                jnp.concatenate([digitals, strike[None, None] * digitals - assets], -1)
-            )
-            return hermite @ basis.from_hermite(self.gaussian).T @ payoff
+            likelihood = hermite @ basis.from_hermite(self.gaussian).T
+            return jnp.tensordot(likelihood, self._probed(basis, probes), 1)
 
         both = jax.vmap(prices)(jax.tree.map(lambda *x: jnp.stack(x), self.basis.weight, blurred))
-        return self.roughness * (both[0] - both[1]).reshape(len(hermite), 2, -1)
+        return self.roughness * (both[0] - both[1])
 
     def _below(
         self,
