@@ -24,14 +24,14 @@ def main() -> None:
     arguments = parser.parse_args()
     surface = cal.read_quotes(arguments.file) if arguments.file else cal.read_quotes()
 
-    print("| Model | Parameters | At the money | RMSE | Inside the spread | Seconds | At first |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Model | Parameters | At the money | RMSE | Inside the spread | Seconds |")
+    print("|---|---|---|---|---|---|")
     for model in (*models, dp.CEV, dp.LocalVol, dp.StochasticLocalVol):
-        seconds = []
-        for _ in range(2):
-            started = time.perf_counter()
-            fit = cal.fit(model, surface, robust=arguments.robust)
-            seconds.append(time.perf_counter() - started)
+        # With no steps, this only compiles.
+        cal.fit(model, surface, robust=arguments.robust, max_steps=0)
+        started = time.perf_counter()
+        fit = cal.fit(model, surface, robust=arguments.robust)
+        seconds = time.perf_counter() - started
         cells = (
             f"`{model.__name__}`" + ", not converged" * (not fit.converged),
             "a table"
@@ -40,8 +40,7 @@ def main() -> None:
             f"{100 * fit.atm_rmse:.2f}",
             f"{100 * fit.rmse:.2f}",
             f"{fit.inside_spread:.1%}",
-            f"{seconds[1]:.2g}",
-            f"{seconds[0]:.0f}",
+            f"{seconds:.2g}" if seconds < 10 else f"{seconds:.0f}",
         )
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
 

@@ -82,8 +82,8 @@ def minimise(
     """Step until the loss has less than `tolerance` of itself left to fall.
 
     It also stops in a valley where many steps gain less than a share `flat`. The objective has one
-    call site, since each would be compiled again, and there are no host callbacks,
-    which would keep the program from being stored.
+    call site, since each would be compiled again, and there are no host callbacks, which would keep
+    the program from being stored.
     """
     is_default = optimizer is DEFAULT_OPTIMIZER
     blank = objective.blank(len(start))

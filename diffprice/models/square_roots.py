@@ -5,8 +5,8 @@ With `D` the derivative of an order from 1/2 to 1, and `j` the other factor:
     D B[i] = F[i] = source[i] + linear[i] B[i] + sigma[i]**2 B[i]**2 / 2 + coupling[i] B[j]
     exponent = integral over time of  v0 . F + inflow . B
 
-At an order of 1 that is the usual `v0 . B + A`. Otherwise it is theorem 4.3 of Abi Jaber, Larsson
-and Pulido (2019).
+At an order of 1 that is the usual `v0 . B + A`. For lower orders, see Abi Jaber, Larsson and
+Pulido (2019).
 """
 
 import abc

@@ -4,7 +4,7 @@
 
 A solution of `y = I F(y)` is a power series in `x = t**order`, so polynomials in `x` converge
 quickly where those in `t` do not. The nodes are Radau's on each panel of `x`. At an order of 1 the
-method is Radau IIA, which is L-stable (Hairer and Wanner, 1996, section IV.5).
+method is Radau IIA, which is L-stable.
 """
 
 import functools
