@@ -27,8 +27,8 @@ def main() -> None:
     print("| Model | Parameters | At the money | RMSE | Inside the spread | Seconds |")
     print("|---|---|---|---|---|---|")
     for model in (*models, dp.CEV, dp.LocalVol, dp.StochasticLocalVol):
-        # With no steps, this only compiles.
-        cal.fit(model, surface, robust=arguments.robust, max_steps=0)
+        # A fit of one step compiles all that the whole one needs.
+        cal.fit(model, surface, robust=arguments.robust, max_steps=1)
         started = time.perf_counter()
         fit = cal.fit(model, surface, robust=arguments.robust)
         seconds = time.perf_counter() - started

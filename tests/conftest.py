@@ -104,9 +104,9 @@ def _unload_programs_beyond(gigabytes):
 @pytest.fixture(scope="module", autouse=True)
 def _room_for_a_file():
     """Files share few programs, so between two of them unloading costs least."""
-    _unload_programs_beyond(3)
+    _unload_programs_beyond(4.5)
 
 
 @pytest.fixture(autouse=True)
 def _room_for_a_test():
-    _unload_programs_beyond(5.5)
+    _unload_programs_beyond(6.5)

@@ -46,7 +46,7 @@ def fits(chain: cal.Surface) -> None:
             state = f"RMSE {100 * found.result.rmse:.3f}" + ", not converged" * (
                 not found.result.converged
             )
-            cells.append(f"{duration(found.median)} ({found.first:.0f} s at first), {state}")
+            cells.append(f"{duration(found.median)}, {state}")
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

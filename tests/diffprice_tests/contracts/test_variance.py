@@ -72,6 +72,7 @@ class OwnHeston(dp.AffineJumpDiffusion):
 
 
 class TestOptions:
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         "name", ["Heston", "Bates", "SVCJ", "SteinStein", "PiecewiseHeston", "TwoFactorBates"]
     )

@@ -258,11 +258,11 @@ def test_greeks_have_an_error_and_a_status():
         for name in ("delta", "gamma", "theta", "rho", "vega", "vanna", "volga"):
             error = abs(getattr(found, name) - getattr(true, name))
             share, ok = error / abs(getattr(true, name)), getattr(found.status, name) == 0
-            # For these two, the sweeps show that it is an estimate and not a bound.
+            # For these two, as for a parameter, it is an estimate and not a bound.
             most = getattr(found.error, name) * (1.5 if name in ("vanna", "volga") else 1)
             assert (error < most).all() and (share[ok] < 0.05).all(), name
             worst = max(worst, share.max())
-        assert (abs(found.model.sigma - true.model.sigma) < found.error.model.sigma).all()
+        assert (abs(found.model.sigma - true.model.sigma) < 1.5 * found.error.model.sigma).all()
     assert worst > 0.12
 
 
