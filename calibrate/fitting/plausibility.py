@@ -49,7 +49,12 @@ def absurdity(
         power = LEVEL_POWERS.get(declared.role)
         if free and power and model.scale_free and value > (_ABSURD_VOL * level.max()) ** power:
             found[element] = f"{value:.3g} (a volatility of {value ** (1 / power):,.0%})"
-        elif free and declared.typical and value > _ABSURD_MULTIPLES.get(name, np.inf) * top > 0:
+        elif (
+            free
+            and declared.typical
+            and top > 0
+            and value > _ABSURD_MULTIPLES.get(name, np.inf) * top
+        ):
             found[element] = f"{value:.3g}"
     if not found:
         return None
