@@ -21,7 +21,6 @@ from calibrate.surface import Surface, out_of_the_money
 from diffprice.engines.base import Engine
 from diffprice.fields import with_fields
 from diffprice.models.base import Model
-from diffprice.models.capabilities.projected import ProjectedModel
 from diffprice.numerics.fusion import stored
 
 _Matrix = Float[Array, "parameters parameters"]
@@ -92,10 +91,6 @@ class Objective(eqx.Module):
     market: dp.Market | None
     """For a model that depends on the underlying's level. Others need only each quote's forward."""
     on: Target = eqx.field(static=True)
-
-    def is_projected(self) -> bool:
-        """Whether the model is one of those whose prices cost most."""
-        return isinstance(self.model, ProjectedModel)
 
     def blank(self, parameters: int) -> Evaluation:
         """An evaluation of the right shapes, all 0."""

@@ -15,6 +15,7 @@ from calibrate.fitting.loop import FLAT_TOLERANCE, Run, minimise
 from calibrate.fitting.objective import Objective
 from calibrate.fitting.optimizer import DEFAULT_OPTIMIZER
 from calibrate.fitting.starts import starting_points
+from diffprice.models.capabilities.projected import ProjectedModel
 from diffprice.programs.compiler import SMALL_STEPS
 from diffprice.programs.program import Program
 
@@ -95,13 +96,13 @@ class Search:
         # two starts would agree, so they are not worth their cost.
         free = int(self.coordinates.free.sum())
         at_least, at_most = (2 * max(free - 4, 1), _MOST_STARTS) if free <= 10 else (1, 1)
-        steps = _SCOUTING_STEPS
-        if objective.is_projected():
-            at_least, at_most, steps = _FEW_STARTS, _FEW_STARTS, _FEW_STEPS
+        steps, kept = _SCOUTING_STEPS, _MOST_CONTENDERS
+        if isinstance(objective.model, ProjectedModel):
+            at_least, at_most, steps, kept = _FEW_STARTS, _FEW_STARTS, _FEW_STEPS, 1
         candidates = list(starting_points(ranges, self.coordinates, at_most))
         scouting = dataclasses.replace(self, optimizer=DEFAULT_OPTIMIZER)
         runs = scouting._scout(objective, candidates, at_least, steps)
-        return [np.asarray(run.best.x) for run in runs[: 1 if objective.is_projected() else None]]
+        return [np.asarray(run.best.x) for run in runs[:kept]]
 
     def _scout(
         self, objective: Objective, starts: list[_Point], at_least: int, steps: int
@@ -116,7 +117,7 @@ class Search:
                 break
         basins = [runs[0], *(b for a, b in itertools.pairwise(runs) if not self._same_basin(a, b))]
         close = [run for run in basins[1:] if run.best.loss < _CONTENDER * basins[0].best.loss]
-        return [basins[0], *close][:_MOST_CONTENDERS]
+        return [basins[0], *close]
 
     def _same_basin(self, better: Run, worse: Run) -> bool:
         level = better.best.loss * (1 + _SAME_LOSS) + self.negligible

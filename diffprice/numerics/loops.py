@@ -56,13 +56,18 @@ def repeat(
     )
 
 
+def chunk_width(size: int, most: int) -> int:
+    """That of the fewest equal chunks of about `most` or less, in whole vectors."""
+    return _LANES * math.ceil(size / math.ceil(size / most) / _LANES)
+
+
 def in_chunks(function: Callable[[_State], Any], arrays: _State, most: int) -> Any:
     """Apply a function to at most so many places on the arrays' last axis at a time."""
     size = jax.tree.leaves(arrays)[0].shape[-1]
     count = math.ceil(size / most)
     if count <= 1:
         return function(arrays)
-    width = _LANES * math.ceil(size / count / _LANES)
+    width = chunk_width(size, most)
 
     def cut(x: Array) -> Array:
         padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * width - size)], mode="edge")

@@ -1,6 +1,5 @@
 """Sampling a characteristic function, and the error that a numerical one passes on."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from diffprice.models.base import CharacteristicModel, NumericalModel
+from diffprice.numerics.loops import chunk_width
 
 _Rows = Float[Array, " rows"]
 
@@ -61,7 +61,7 @@ def _where_needed(model: NumericalModel, exponent: Any, *arrays: Array) -> Array
     """The number of calls is data, so padding and finished expiries cost nothing."""
     u, maturity, needed = (x.ravel() for x in jnp.broadcast_arrays(*arrays))
     size, most = len(u), _FOR_FUNCTION if model.noise_floor else _FOR_EXPONENT
-    width = 8 * math.ceil(size / math.ceil(size / most) / 8)
+    width = chunk_width(size, most)
     (places,) = jnp.nonzero(needed, size=size + width, fill_value=size)
 
     def add(index: Array, found: Array) -> Array:

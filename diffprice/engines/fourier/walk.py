@@ -80,13 +80,9 @@ class Outcome(NamedTuple):
     taper: _Rows
     """Where a smooth taper ends the integral, its frequency, and otherwise 0."""
     certain: Array
-    width: Any = None
+    width: _Rows
     """The range of frequencies over which the integrand first changes."""
-    cutoff: Any = None
-
-
-_FACTS = Outcome._fields.index("width")
-"""How many of the fields each option needs."""
+    cutoff: _Rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,13 +148,13 @@ def _walk(
             outcome = outcome._replace(
                 error=outcome.error + _inherited_error(model, batch, outcome)
             )
-        facts = lax.stop_gradient(jnp.stack(outcome[:_FACTS]))
+        facts = lax.stop_gradient(jnp.stack(outcome))
         return total, lax.dynamic_update_slice_in_dim(state[1], facts, start, 1, **_FORWARDS)
 
     batches = lax.div(
         jnp.max(jnp.where(settings.wanted, settings.expiry + tiling.rows, 0)), tiling.rows
     )
-    empty = inputs.zeros(), jnp.zeros((_FACTS, tiling.capacity))
+    empty = inputs.zeros(), jnp.zeros((len(Outcome._fields), tiling.capacity))
     total, facts = lax.fori_loop(0, batches, one_batch, empty)
 
     outcome = Outcome(*(row.at[settings.expiry].get(**IN_BOUNDS) for row in facts))
