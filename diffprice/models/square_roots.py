@@ -28,7 +28,7 @@ def _graded(panels: int) -> Mesh:
     return Mesh(tuple((k / panels) ** 2.4 for k in range(panels + 1)), stages=5)
 
 
-# Prices have errors of about 1e-8, 1e-10 and 1e-12 of the spot on these.
+# Each checks the one before, whose error is a hundred times its own or more on ordinary parameters.
 COARSE, USUAL, FINE = map(_graded, (5, 10, 18))
 
 

@@ -140,7 +140,7 @@ class ProjectedModel(NumericalModel, PolynomialModel):
 
 
 class CoarselyProjected(NumericalModel):
-    """With fewer polynomials, at a third of the cost. A subclass says which moments they hold."""
+    """With fewer polynomials. A subclass says which moments they hold."""
 
     noise_floor: ClassVar[float] = 1e-8
 

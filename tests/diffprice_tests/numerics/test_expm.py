@@ -77,7 +77,7 @@ def test_a_stiff_complex_exponential_and_its_slope():
     left, right = random.normal(size=(2, 1, 8)) + 0j
 
     def form(time):
-        return exponential_form(left, time * matrix[None], right, 120)[0].real
+        return exponential_form(left, time * matrix[None], right, 90)[0].real
 
     with mp.workdps(40):
         expected = left[0] @ np.array(mp.expm(mp.matrix(matrix)).tolist(), complex) @ right[0]
